@@ -15,8 +15,8 @@ from typing import Any
 import attrs
 
 import pipewarden as pw
-from pipewarden._catalogue import describe
-from pipewarden._errors import in_words
+from pipewarden._cli.listing import describe
+from pipewarden._kernel.errors import in_words
 
 ROOT = Path(__file__).resolve().parent.parent
 _PART = re.compile(r"(<!-- (options|pairs|api):? ?([\w. -]*?) -->\n).*?(<!-- end -->)", re.S)

@@ -1,4 +1,4 @@
-from pipewarden._roles import ROLES
+from pipewarden._kernel.roles import ROLES
 
 
 def test_a_new_plugin_of_each_role_installs_and_passes_its_tests(environment, wheel, cli, tmp_path):

@@ -6,6 +6,8 @@ Names are imported on first use, so that the command line starts quickly.
 from importlib import import_module
 from typing import TYPE_CHECKING
 
+from pipewarden._kernel.services import provide as _provide
+
 if TYPE_CHECKING:
     from pipewarden._api.checking import Inspection, check
     from pipewarden._api.detection import detect
@@ -14,9 +16,10 @@ if TYPE_CHECKING:
     from pipewarden._api.repairing import Repair, repair
     from pipewarden._api.saving import save_readings, save_sensors
     from pipewarden._api.simulating import simulate
-    from pipewarden._arrays import Array, Indices, Mask
-    from pipewarden._clock import EPOCH, to_seconds
-    from pipewarden._errors import (
+    from pipewarden._kernel.arrays import Array, Indices, Mask
+    from pipewarden._kernel.channel import Channel
+    from pipewarden._kernel.clock import EPOCH, to_seconds
+    from pipewarden._kernel.errors import (
         CapabilityError,
         InputError,
         PipewardenError,
@@ -24,17 +27,24 @@ if TYPE_CHECKING:
         did_you_mean,
         listed,
     )
-    from pipewarden._example import Example
-    from pipewarden._hooks import API_VERSION, hookimpl
-    from pipewarden._layout import Layout, Link, Node
-    from pipewarden._network import Network
-    from pipewarden._options import option
-    from pipewarden._readings import Channel, Readings
-    from pipewarden._registry import examples, method, methods
-    from pipewarden._results import Finding, Plan, Result
-    from pipewarden._roles import Accommodator, Detector, Method, NetworkModel, Placement, Sensor
-    from pipewarden._scenario import Leak, Scenario, SensorFault
-    from pipewarden._tasks import Case, Run, Survey
+    from pipewarden._kernel.example import Example
+    from pipewarden._kernel.hooks import API_VERSION, hookimpl
+    from pipewarden._kernel.layout import Layout, Link, Node
+    from pipewarden._kernel.network import Network
+    from pipewarden._kernel.options import option
+    from pipewarden._kernel.readings import Readings
+    from pipewarden._kernel.registry import examples, method, methods
+    from pipewarden._kernel.results import Finding, Plan, Result
+    from pipewarden._kernel.roles import (
+        Accommodator,
+        Detector,
+        Method,
+        NetworkModel,
+        Placement,
+        Sensor,
+    )
+    from pipewarden._kernel.scenario import Leak, Scenario, SensorFault
+    from pipewarden._kernel.tasks import Case, Run, Survey
 
 __all__ = [
     "API_VERSION",
@@ -98,21 +108,34 @@ _HOMES = {
     "_api.repairing": "Repair repair",
     "_api.saving": "save_readings save_sensors",
     "_api.simulating": "simulate",
-    "_arrays": "Array Indices Mask",
-    "_clock": "EPOCH to_seconds",
-    "_errors": "CapabilityError InputError PipewardenError SolveError did_you_mean listed",
-    "_example": "Example",
-    "_hooks": "API_VERSION hookimpl",
-    "_layout": "Layout Link Node",
-    "_network": "Network",
-    "_options": "option",
-    "_readings": "Channel Readings",
-    "_registry": "examples method methods",
-    "_results": "Finding Plan Result",
-    "_roles": "Accommodator Detector Method NetworkModel Placement Sensor",
-    "_scenario": "Leak Scenario SensorFault",
-    "_tasks": "Case Run Survey",
+    "_kernel.arrays": "Array Indices Mask",
+    "_kernel.clock": "EPOCH to_seconds",
+    "_kernel.errors": "CapabilityError InputError PipewardenError SolveError did_you_mean listed",
+    "_kernel.example": "Example",
+    "_kernel.hooks": "API_VERSION hookimpl",
+    "_kernel.layout": "Layout Link Node",
+    "_kernel.network": "Network",
+    "_kernel.options": "option",
+    "_kernel.channel": "Channel",
+    "_kernel.readings": "Readings",
+    "_kernel.registry": "examples method methods",
+    "_kernel.results": "Finding Plan Result",
+    "_kernel.roles": "Accommodator Detector Method NetworkModel Placement Sensor",
+    "_kernel.scenario": "Leak Scenario SensorFault",
+    "_kernel.tasks": "Case Run Survey",
 }
+
+_provide(
+    in_si="pipewarden._api.converting:in_si",
+    readings_frame="pipewarden._api.saving:readings_frame",
+    write_page="pipewarden._report.pages:write_page",
+    write_plan="pipewarden._report.pages:write_plan",
+    write_result="pipewarden._report.pages:write_result",
+    frame="pandas:DataFrame",
+    multigraph="networkx:MultiGraph",
+    shortest_paths="scipy.sparse.csgraph:dijkstra",
+    sparse_matrix="scipy.sparse:csr_array",
+)
 
 if not TYPE_CHECKING:
 

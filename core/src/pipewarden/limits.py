@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 
-from pipewarden._errors import InputError
+from pipewarden._kernel.errors import InputError
 
 __all__ = ["CELLS", "COLUMNS", "ELEMENTS", "MODEL_BYTES", "TABLE_BYTES", "require_within"]
 

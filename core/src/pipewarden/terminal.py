@@ -14,10 +14,10 @@ import rich.progress
 import rich.table
 from rich.text import Text
 
-from pipewarden._errors import printable
-from pipewarden._json import plain
-from pipewarden._tasks import Progress
-from pipewarden._wording import cell_text
+from pipewarden._kernel.errors import printable
+from pipewarden._kernel.json import plain
+from pipewarden._kernel.tasks import Progress
+from pipewarden._report.wording import cell_text
 from pipewarden.figures import Table
 
 __all__ = ["print_headline", "print_json", "print_table", "progress_bar", "warn", "wrote"]

@@ -9,11 +9,11 @@ from __future__ import annotations
 import os
 from typing import Any
 
-from pipewarden._contracts import detectors, methods, others
-from pipewarden._contracts.bench import Bench, Breach
-from pipewarden._network import Network
-from pipewarden._registry import method as _installed
-from pipewarden._roles import Method
+from pipewarden._kernel.network import Network
+from pipewarden._kernel.registry import method as _installed
+from pipewarden._kernel.roles import Method
+from pipewarden._testkit import detectors, methods, others
+from pipewarden._testkit.bench import Bench, Breach
 
 __all__ = ["ContractError", "check_method"]
 

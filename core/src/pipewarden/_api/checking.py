@@ -10,16 +10,16 @@ import attrs
 import numpy as np
 
 from pipewarden import capabilities
+from pipewarden._api.binding import bind_channels
+from pipewarden._api.expectation import typical
 from pipewarden._api.loading import NoModel, Sensors, load_sensors
 from pipewarden._api.plausibility import suspicions
-from pipewarden._binding import bind_channels
-from pipewarden._errors import in_words
-from pipewarden._expectation import typical
-from pipewarden._json import plain
-from pipewarden._network import Network
-from pipewarden._readings import Channel, Readings
-from pipewarden._results import FORMAT
-from pipewarden._tables.sensors import sensor_rows
+from pipewarden._kernel.channel import Channel, sensor_rows
+from pipewarden._kernel.errors import in_words
+from pipewarden._kernel.json import plain
+from pipewarden._kernel.network import Network
+from pipewarden._kernel.readings import Readings
+from pipewarden._kernel.results import FORMAT
 
 
 @attrs.frozen

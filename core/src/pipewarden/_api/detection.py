@@ -11,13 +11,14 @@ import numpy as np
 from pipewarden._api.loading import NoModel, load_readings
 from pipewarden._api.sigmas import with_sigmas
 from pipewarden._api.windows import Baseline, When, split
-from pipewarden._choosing import choose, options_of, sensor_of
-from pipewarden._errors import InputError, listed
-from pipewarden._network import Network
-from pipewarden._readings import Channel, Readings
-from pipewarden._results import Finding, Result
-from pipewarden._roles import Detector
-from pipewarden._tasks import DEFAULT_PFA, Case, Progress
+from pipewarden._kernel.channel import Channel
+from pipewarden._kernel.choosing import choose, options_of, sensor_of
+from pipewarden._kernel.errors import InputError, listed
+from pipewarden._kernel.network import Network
+from pipewarden._kernel.readings import Readings
+from pipewarden._kernel.results import Finding, Result
+from pipewarden._kernel.roles import Detector
+from pipewarden._kernel.tasks import DEFAULT_PFA, Case, Progress
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -8,12 +8,12 @@ from typing import Any, TypeAlias
 
 import attrs
 
+from pipewarden._api.binding import resolve_place
 from pipewarden._api.windows import duration_of, seconds_of
-from pipewarden._binding import resolve_place
-from pipewarden._errors import InputError, did_you_mean
-from pipewarden._network import Network
-from pipewarden._readings import Channel
-from pipewarden._scenario import Leak, Scenario, SensorFault
+from pipewarden._kernel.channel import Channel
+from pipewarden._kernel.errors import InputError, did_you_mean
+from pipewarden._kernel.network import Network
+from pipewarden._kernel.scenario import Leak, Scenario, SensorFault
 from pipewarden.capabilities import Switchable
 from pipewarden.units import parse_value
 

@@ -10,13 +10,14 @@ from typing import TYPE_CHECKING, Any, TypeAlias, cast
 import attrs
 
 from pipewarden import limits
-from pipewarden._datum import with_stated_datum
-from pipewarden._errors import InputError
-from pipewarden._network import Network
-from pipewarden._options import configured
-from pipewarden._readings import Channel, Readings
-from pipewarden._registry import registry
-from pipewarden._roles import NetworkModel
+from pipewarden._api.converting import with_stated_datum
+from pipewarden._kernel.channel import Channel
+from pipewarden._kernel.errors import InputError
+from pipewarden._kernel.network import Network
+from pipewarden._kernel.options import configured
+from pipewarden._kernel.readings import Readings
+from pipewarden._kernel.registry import registry
+from pipewarden._kernel.roles import NetworkModel
 from pipewarden._tables.dialect import Dialect
 from pipewarden._tables.grid import Source
 from pipewarden._tables.joining import join

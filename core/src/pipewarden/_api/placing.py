@@ -4,16 +4,16 @@ from __future__ import annotations
 
 import attrs
 
+from pipewarden._api.binding import bind_channels
 from pipewarden._api.detection import checked_pfa, generator
 from pipewarden._api.loading import Sensors, load_sensors
-from pipewarden._binding import bind_channels
-from pipewarden._choosing import choose, options_of
-from pipewarden._errors import InputError
-from pipewarden._network import Network
-from pipewarden._readings import Channel
-from pipewarden._results import Plan
-from pipewarden._roles import Placement
-from pipewarden._tasks import DEFAULT_PFA, Progress, Survey
+from pipewarden._kernel.channel import Channel
+from pipewarden._kernel.choosing import choose, options_of
+from pipewarden._kernel.errors import InputError
+from pipewarden._kernel.network import Network
+from pipewarden._kernel.results import Plan
+from pipewarden._kernel.roles import Placement
+from pipewarden._kernel.tasks import DEFAULT_PFA, Progress, Survey
 
 
 def place(

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from pipewarden._arrays import Array
-from pipewarden._errors import InputError
-from pipewarden._expectation import expected_values, typical
-from pipewarden._network import Network
-from pipewarden._readings import Channel, Readings
+from pipewarden._api.expectation import expected_values, typical
+from pipewarden._kernel.arrays import Array
+from pipewarden._kernel.channel import Channel
+from pipewarden._kernel.errors import InputError
+from pipewarden._kernel.network import Network
+from pipewarden._kernel.readings import Readings
 from pipewarden.capabilities import SteadyState
 
 _FLOWS = ("m3/h", "L/s", "m3/s", "gpm", "L/min", "L/h", "m3/d", "MGD", "kg/s", "kg/h", "1000m3/h")

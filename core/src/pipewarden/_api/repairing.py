@@ -13,22 +13,22 @@ from pipewarden._api.detection import choose_detector, make_case, run_detector
 from pipewarden._api.loading import load_readings
 from pipewarden._api.saving import reading_rows
 from pipewarden._api.windows import Baseline, When
-from pipewarden._arrays import Mask
-from pipewarden._choosing import choose
-from pipewarden._clock import to_seconds
-from pipewarden._errors import InputError
 from pipewarden._files.writing import check_outputs
-from pipewarden._network import Network
-from pipewarden._readings import Readings
-from pipewarden._results import Result
-from pipewarden._roles import Accommodator, Detector
+from pipewarden._kernel.arrays import Mask
+from pipewarden._kernel.choosing import choose
+from pipewarden._kernel.clock import to_seconds
+from pipewarden._kernel.errors import InputError
+from pipewarden._kernel.network import Network
+from pipewarden._kernel.readings import Readings
+from pipewarden._kernel.results import Result
+from pipewarden._kernel.roles import Accommodator, Detector
+from pipewarden._kernel.tasks import DEFAULT_PFA, Progress
 from pipewarden._tables.dialect import Dialect
 from pipewarden._tables.grid import Source
 from pipewarden._tables.joining import join
 from pipewarden._tables.output import write_table
 from pipewarden._tables.patching import write_patched
 from pipewarden._tables.series import REPLACED, read_sheets
-from pipewarden._tasks import DEFAULT_PFA, Progress
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -5,12 +5,18 @@ from __future__ import annotations
 import math
 import os
 from collections.abc import Iterable, Iterator
+from typing import TYPE_CHECKING
 
-from pipewarden._clock import to_date
-from pipewarden._errors import InputError
-from pipewarden._readings import Channel, Readings
+import numpy as np
+
+from pipewarden._kernel.channel import Channel, sensor_rows
+from pipewarden._kernel.clock import EPOCH, to_date
+from pipewarden._kernel.errors import InputError
+from pipewarden._kernel.readings import Readings
 from pipewarden._tables.output import write_table
-from pipewarden._tables.sensors import sensor_rows
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 def reading_rows(readings: Readings) -> Iterator[list[object]]:
@@ -48,3 +54,15 @@ def save_sensors(sensors: Iterable[Channel], path: str | os.PathLike[str]) -> No
     names = ["id", "quantity", "at", "unit", "sigma", *(key for row in rows for key in row)]
     columns = list(dict.fromkeys(names))
     write_table(path, columns, ([row.get(column) for column in columns] for row in rows))
+
+
+def readings_frame(readings: Readings) -> pd.DataFrame:
+    """Return one test in the user's units, indexed by time."""
+    import pandas as pd
+
+    index: pd.Index[float] | pd.DatetimeIndex = pd.Index(readings.times, name="time_s")
+    if readings.dated:
+        micros = np.round(readings.times * 1e6).astype("timedelta64[us]")
+        index = pd.DatetimeIndex(np.datetime64(EPOCH, "us") + micros, name="time")
+    columns = {c.id: c.from_si(readings.values[:, k]) for k, c in enumerate(readings.channels)}
+    return pd.DataFrame(columns, index=index)

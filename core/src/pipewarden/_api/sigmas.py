@@ -5,10 +5,11 @@ from __future__ import annotations
 import attrs
 import numpy as np
 
-from pipewarden._arrays import Array
-from pipewarden._choosing import sensor_of
-from pipewarden._expectation import typical
-from pipewarden._readings import Channel, Readings
+from pipewarden._api.expectation import typical
+from pipewarden._kernel.arrays import Array
+from pipewarden._kernel.channel import Channel
+from pipewarden._kernel.choosing import sensor_of
+from pipewarden._kernel.readings import Readings
 
 _FEWEST = 20
 

@@ -8,18 +8,18 @@ import attrs
 import numpy as np
 
 from pipewarden import limits
+from pipewarden._api.binding import bind_channels
 from pipewarden._api.detection import generator
 from pipewarden._api.events import Event, read_fault, read_leak, read_valves
 from pipewarden._api.loading import Sensors, load_sensors
 from pipewarden._api.sigmas import with_default_sigma
 from pipewarden._api.windows import When, as_date, duration_of, seconds_of
-from pipewarden._binding import bind_channels
-from pipewarden._choosing import sensor_of
-from pipewarden._errors import CapabilityError, InputError
-from pipewarden._network import Network
-from pipewarden._readings import Readings
-from pipewarden._scenario import Leak, Scenario, SensorFault
-from pipewarden._tasks import Run
+from pipewarden._kernel.choosing import sensor_of
+from pipewarden._kernel.errors import CapabilityError, InputError
+from pipewarden._kernel.network import Network
+from pipewarden._kernel.readings import Readings
+from pipewarden._kernel.scenario import Leak, Scenario, SensorFault
+from pipewarden._kernel.tasks import Run
 from pipewarden.capabilities import Simulation
 
 

@@ -10,10 +10,10 @@ from typing import TypeAlias, cast
 import attrs
 import numpy as np
 
-from pipewarden._clock import to_seconds
-from pipewarden._errors import InputError
-from pipewarden._network import Network
-from pipewarden._readings import Readings
+from pipewarden._kernel.clock import to_seconds
+from pipewarden._kernel.errors import InputError
+from pipewarden._kernel.network import Network
+from pipewarden._kernel.readings import Readings
 from pipewarden.units import parse_value
 
 When: TypeAlias = str | float | date

@@ -7,29 +7,26 @@ from typing import TYPE_CHECKING
 
 import click
 
-from pipewarden import _registry
 from pipewarden._cli import flags
-from pipewarden._errors import InputError, did_you_mean
-from pipewarden._registry import registry
+from pipewarden._kernel.errors import InputError, did_you_mean
+from pipewarden._kernel.registry import examples, registry
 
 if TYPE_CHECKING:
-    from pipewarden._example import Example
+    from pipewarden._kernel.example import Example
 
 _DEFAULT_EXAMPLE = "district"
 
 
 def _example(name: str | None) -> Example:
-    examples = _registry.examples()
+    known = examples()
     if name is None:
         name = (
-            _DEFAULT_EXAMPLE
-            if _DEFAULT_EXAMPLE in examples
-            else min(examples, default=_DEFAULT_EXAMPLE)
+            _DEFAULT_EXAMPLE if _DEFAULT_EXAMPLE in known else min(known, default=_DEFAULT_EXAMPLE)
         )
-    if name not in examples:
-        hint = did_you_mean(name, examples) or f" Installed: {', '.join(examples) or 'none'}."
+    if name not in known:
+        hint = did_you_mean(name, known) or f" Installed: {', '.join(known) or 'none'}."
         raise InputError(f'no example "{name}" is installed.{hint}{registry().reminder()}')
-    return examples[name]
+    return known[name]
 
 
 @click.command()
@@ -66,7 +63,7 @@ def example(name: str | None, folder: str | None) -> None:
     from pipewarden.figures import Table
 
     if name is None:
-        rows = [[one.name, one.summary] for one in _registry.examples().values()]
+        rows = [[one.name, one.summary] for one in examples().values()]
         terminal.print_table(Table("Examples", ["Name", "What it holds"], rows))
         return
     chosen, folder = _example(name), folder or name
@@ -81,14 +78,15 @@ def example(name: str | None, folder: str | None) -> None:
 @flags.json
 def plugins(name: str | None, as_json: bool) -> None:
     """List what is installed, or one method's options."""
-    from pipewarden import _catalogue, terminal
-    from pipewarden._roles import Method
-    from pipewarden._wording import cell_text
+    from pipewarden import terminal
+    from pipewarden._cli.listing import catalogue, describe
+    from pipewarden._kernel.roles import Method
+    from pipewarden._report.wording import cell_text
     from pipewarden.figures import Table
 
-    listing = _catalogue.catalogue()
+    listing = catalogue()
     if name:
-        method = _catalogue.describe(registry().find(name, Method))
+        method = describe(registry().find(name, Method))
         listing = {"format": listing["format"], **method}
     if as_json:
         terminal.print_json(listing)

@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from pipewarden._api.loading import NoModel, load_network, load_readings, readers_for
-from pipewarden._errors import InputError
-from pipewarden._network import Network
-from pipewarden._options import RESERVED
-from pipewarden._readings import Readings
+from pipewarden._kernel.errors import InputError
+from pipewarden._kernel.network import Network
+from pipewarden._kernel.options import RESERVED
+from pipewarden._kernel.readings import Readings
 
 _TABLES = (".csv", ".tsv", ".txt", ".xlsx", ".xls", ".ods", ".parquet")
 

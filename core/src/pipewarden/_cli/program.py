@@ -10,9 +10,9 @@ from typing import Any, NoReturn
 
 import click
 
-from pipewarden._cli import analysis, catalogue, planning
-from pipewarden._errors import PipewardenError, printable
-from pipewarden._registry import registry
+from pipewarden._cli import catalogue, judging, place, repair, simulate
+from pipewarden._kernel.errors import PipewardenError, printable
+from pipewarden._kernel.registry import registry
 
 
 def _leave(message: str, status: int) -> NoReturn:
@@ -24,12 +24,12 @@ class _Program(click.Group):
     """Core's commands, and after them those that plugins bring."""
 
     def list_commands(self, ctx: click.Context) -> list[str]:
-        return list(dict.fromkeys([*self.commands, *registry().commands()]))
+        return list(dict.fromkeys([*self.commands, *registry().commands(click.Command)]))
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name in self.commands:
             return self.commands[cmd_name]
-        entry = registry().commands().get(cmd_name)
+        entry = registry().commands(click.Command).get(cmd_name)
         return entry.item if entry else None
 
     def invoke(self, ctx: click.Context) -> Any:
@@ -66,11 +66,11 @@ class _Program(click.Group):
         catalogue.demo,
         catalogue.example,
         catalogue.plugins,
-        analysis.check,
-        planning.simulate,
-        analysis.detect,
-        analysis.repair,
-        planning.place,
+        judging.check,
+        simulate.simulate,
+        judging.detect,
+        repair.repair,
+        place.place,
         catalogue.new_plugin,
     ],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},

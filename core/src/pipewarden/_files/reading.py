@@ -10,7 +10,7 @@ import zlib
 from pathlib import Path
 
 from pipewarden import limits
-from pipewarden._errors import InputError, did_you_mean
+from pipewarden._kernel.errors import InputError, did_you_mean
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

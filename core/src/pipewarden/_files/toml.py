@@ -12,8 +12,8 @@ from typing import Any
 
 import attrs
 
-from pipewarden._errors import InputError, did_you_mean
 from pipewarden._files.reading import read_text
+from pipewarden._kernel.errors import InputError, did_you_mean
 from pipewarden.units import parse_value
 
 

@@ -14,7 +14,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
-from pipewarden._errors import InputError
+from pipewarden._kernel.errors import InputError
 
 _OUTPUTS = (".csv", ".gz", ".xlsx", ".parquet", ".html", ".jsonl", ".txt")
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")

@@ -7,8 +7,8 @@ import math
 import attrs
 import numpy as np
 
-from pipewarden._arrays import Array
-from pipewarden._clock import to_date, to_seconds
+from pipewarden._kernel.arrays import Array
+from pipewarden._kernel.clock import to_date, to_seconds
 
 _DAY = 86_400
 _CLOCK_STEPS = (1, 5, 15, 60, 300, 900, 1800, 3600, 10_800, 21_600, 43_200)

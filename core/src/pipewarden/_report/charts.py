@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from pipewarden._arrays import Array
-from pipewarden._clock import to_seconds
-from pipewarden._readings import Readings
+from pipewarden._kernel.arrays import Array
+from pipewarden._kernel.clock import to_seconds
+from pipewarden._kernel.readings import Readings
+from pipewarden._kernel.results import Finding
 from pipewarden._report.axes import Axis
-from pipewarden._results import Finding
 from pipewarden.figures import Plot, Series
 
 COLOURS = (

@@ -9,13 +9,13 @@ from typing import Any
 import attrs
 import numpy as np
 
-from pipewarden._arrays import Array
-from pipewarden._layout import Layout
-from pipewarden._network import Network
-from pipewarden._readings import Channel
+from pipewarden._kernel.arrays import Array
+from pipewarden._kernel.channel import Channel
+from pipewarden._kernel.layout import Layout
+from pipewarden._kernel.network import Network
+from pipewarden._kernel.results import Finding
 from pipewarden._report.charts import COLOURS
 from pipewarden._report.positions import node_positions
-from pipewarden._results import Finding
 from pipewarden.capabilities import Graph, SinglePipe
 from pipewarden.figures import MapLayer
 

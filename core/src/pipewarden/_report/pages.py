@@ -4,21 +4,18 @@ from __future__ import annotations
 
 import os
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jinja2
 
-from pipewarden import _wording as wording
 from pipewarden._files.writing import write_text
+from pipewarden._kernel.channel import sensor_rows
+from pipewarden._kernel.results import Plan, Result
+from pipewarden._report import wording
 from pipewarden._report.charts import chart, timeline
 from pipewarden._report.drawing import drawing
-from pipewarden._report.traces import traces
-from pipewarden._results import Plan, Result
-from pipewarden._tables.sensors import sensor_rows
+from pipewarden._report.traces import Repair, traces
 from pipewarden.figures import Figure, MapLayer, Plot, Table
-
-if TYPE_CHECKING:
-    from pipewarden._api.repairing import Repair
 
 
 def write_page(

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from pipewarden._arrays import Array
-from pipewarden._layout import Layout
+from pipewarden._kernel.arrays import Array
+from pipewarden._kernel.layout import Layout
 
 _PIVOTS = 50
 

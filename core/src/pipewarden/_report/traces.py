@@ -2,19 +2,32 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 
-from pipewarden._readings import Readings
+from pipewarden._kernel.arrays import Mask
+from pipewarden._kernel.readings import Readings
+from pipewarden._kernel.results import Result
 from pipewarden._report.charts import period
-from pipewarden._results import Result
 from pipewarden.figures import Plot, Series
 
-if TYPE_CHECKING:
-    from pipewarden._api.repairing import Repair
-
 MOST = 40
+
+
+class Repair(Protocol):
+    """What the page shows of a repair."""
+
+    @property
+    def readings(self) -> Readings:
+        """The whole record, mended."""
+
+    @property
+    def replaced(self) -> Mask:
+        """Which of its values were replaced."""
+
+    def summary(self) -> str:
+        """Say how much was replaced."""
 
 
 def _misfits(result: Result, readings: Readings) -> list[float]:

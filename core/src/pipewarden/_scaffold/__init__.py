@@ -5,13 +5,14 @@ from __future__ import annotations
 import re
 from pathlib import Path
 
+import click
 import jinja2
 
-from pipewarden._errors import InputError
 from pipewarden._files.writing import filling, write_text
-from pipewarden._hooks import API_VERSION
-from pipewarden._registry import registry
-from pipewarden._roles import ROLES
+from pipewarden._kernel.errors import InputError
+from pipewarden._kernel.hooks import API_VERSION
+from pipewarden._kernel.registry import registry
+from pipewarden._kernel.roles import ROLES
 
 
 def write_plugin(name: str, role: str) -> Path:
@@ -21,7 +22,9 @@ def write_plugin(name: str, role: str) -> Path:
     slug = name.replace("_", "-")
     installed = registry().methods()
     taken = {*installed, *(entry.plugin.name for entry in installed.values()), "bundled"}
-    if {name, slug} & (taken | {entry.plugin.name for entry in registry().commands().values()}):
+    if {name, slug} & (
+        taken | {entry.plugin.name for entry in registry().commands(click.Command).values()}
+    ):
         raise InputError(f'"{name}" is the name of an installed method or plugin. Choose another.')
     folder, package = Path(f"pipewarden-{name}"), f"pipewarden_{name.replace('-', '_')}"
     module = role.replace("-", "_")

@@ -6,7 +6,7 @@ from typing import ClassVar, Literal
 
 import attrs
 
-from pipewarden._options import option
+from pipewarden._kernel.options import option
 
 
 @attrs.frozen

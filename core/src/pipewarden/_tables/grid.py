@@ -11,9 +11,9 @@ import attrs
 import numpy as np
 
 from pipewarden import limits
-from pipewarden._arrays import Array, Indices
-from pipewarden._errors import InputError, did_you_mean, listed
-from pipewarden._options import configured
+from pipewarden._kernel.arrays import Array, Indices
+from pipewarden._kernel.errors import InputError, did_you_mean, listed
+from pipewarden._kernel.options import configured
 from pipewarden._tables.dialect import Dialect
 from pipewarden._tables.header import (
     data_rows,

@@ -5,8 +5,8 @@ from __future__ import annotations
 import re
 from collections.abc import Collection, Iterator, Sequence
 
-from pipewarden._errors import InputError
 from pipewarden._files.writing import from_text
+from pipewarden._kernel.errors import InputError
 from pipewarden._tables.dialect import Dialect
 from pipewarden._tables.numbers import is_missing, is_number
 from pipewarden._tables.rows import Row

@@ -8,10 +8,11 @@ import attrs
 import numpy as np
 
 from pipewarden import limits
-from pipewarden._arrays import Array, Indices
-from pipewarden._clock import time_text, to_date
-from pipewarden._errors import InputError, listed
-from pipewarden._readings import Channel, Readings
+from pipewarden._kernel.arrays import Array, Indices
+from pipewarden._kernel.channel import Channel
+from pipewarden._kernel.clock import time_text, to_date
+from pipewarden._kernel.errors import InputError, listed
+from pipewarden._kernel.readings import Readings
 from pipewarden._tables.dialect import Dialect
 from pipewarden._tables.series import Sheet, same_unit
 from pipewarden._tables.times import Times

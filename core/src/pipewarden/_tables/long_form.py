@@ -8,8 +8,8 @@ from collections.abc import Collection, Sequence
 import attrs
 import numpy as np
 
-from pipewarden._arrays import Indices
-from pipewarden._errors import InputError, listed
+from pipewarden._kernel.arrays import Indices
+from pipewarden._kernel.errors import InputError, listed
 from pipewarden._tables.grid import Grid
 from pipewarden._tables.header import folded, split_unit
 from pipewarden._tables.numbers import is_missing, is_number

@@ -12,8 +12,8 @@ from typing import Any, TypeAlias
 import attrs
 import numpy as np
 
-from pipewarden._arrays import Array
-from pipewarden._errors import InputError
+from pipewarden._kernel.arrays import Array
+from pipewarden._kernel.errors import InputError
 from pipewarden._tables.dialect import Dialect
 
 Texts: TypeAlias = np.ndarray[Any, Any]

@@ -9,8 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
-from pipewarden._arrays import Indices, Mask
-from pipewarden._readings import Readings
+from pipewarden._kernel.arrays import Indices, Mask
+from pipewarden._kernel.readings import Readings
 from pipewarden._tables.grid import Grid
 from pipewarden._tables.header import split_unit
 from pipewarden._tables.joining import first_offset, on_one_clock

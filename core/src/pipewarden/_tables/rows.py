@@ -14,8 +14,8 @@ from typing import TYPE_CHECKING, TypeAlias
 import attrs
 
 from pipewarden import limits
-from pipewarden._errors import InputError, did_you_mean
 from pipewarden._files.reading import decode, read_bytes
+from pipewarden._kernel.errors import InputError, did_you_mean
 from pipewarden._tables.dialect import Dialect
 
 if TYPE_CHECKING:

@@ -4,9 +4,8 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Iterable
 
-from pipewarden._readings import Channel
+from pipewarden._kernel.channel import Channel
 from pipewarden._tables.dialect import Dialect
 from pipewarden._tables.grid import Grid, Source, read_grid
 from pipewarden._tables.header import folded
@@ -73,18 +72,3 @@ def _extras(grid: Grid, used: set[int | None]) -> dict[str, list[str]]:
         for column, name in enumerate(grid.names)
         if column not in used and name
     }
-
-
-def sensor_rows(channels: Iterable[Channel]) -> list[dict[str, object]]:
-    """Return the rows of a sensors table, in the user's units."""
-    return [
-        {
-            "id": channel.id,
-            "quantity": channel.quantity,
-            "at": channel.at,
-            "unit": channel.unit or None,
-            "sigma": channel.sigma and float(f"{channel.sigma / channel.scale:.10g}"),
-            **channel.extras,
-        }
-        for channel in channels
-    ]

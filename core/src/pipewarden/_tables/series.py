@@ -9,9 +9,9 @@ from collections.abc import Iterable, Iterator, Sequence
 import attrs
 import numpy as np
 
-from pipewarden._arrays import Array, Indices
-from pipewarden._errors import InputError, listed
-from pipewarden._readings import Channel
+from pipewarden._kernel.arrays import Array, Indices
+from pipewarden._kernel.channel import Channel
+from pipewarden._kernel.errors import InputError, listed
 from pipewarden._tables.dialect import Dialect
 from pipewarden._tables.grid import Grid, Source, read_grid
 from pipewarden._tables.header import folded, split_unit

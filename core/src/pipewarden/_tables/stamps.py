@@ -7,7 +7,7 @@ import re
 from datetime import date
 from functools import lru_cache
 
-from pipewarden._clock import EPOCH
+from pipewarden._kernel.clock import EPOCH
 
 _NAME = r"[^\W\d_]{3,10}\.?"
 _DATE = (

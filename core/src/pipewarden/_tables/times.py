@@ -10,9 +10,9 @@ from typing import Literal
 import attrs
 import numpy as np
 
-from pipewarden._arrays import Array
-from pipewarden._clock import to_seconds
-from pipewarden._errors import InputError
+from pipewarden._kernel.arrays import Array
+from pipewarden._kernel.clock import to_seconds
+from pipewarden._kernel.errors import InputError
 from pipewarden._tables import stamps
 from pipewarden._tables.grid import Grid
 from pipewarden._tables.header import folded, split_unit

@@ -9,9 +9,9 @@ from datetime import timedelta
 import attrs
 import numpy as np
 
-from pipewarden._arrays import Indices, Mask
-from pipewarden._clock import to_date, to_seconds
-from pipewarden._errors import InputError, did_you_mean
+from pipewarden._kernel.arrays import Indices, Mask
+from pipewarden._kernel.clock import to_date, to_seconds
+from pipewarden._kernel.errors import InputError, did_you_mean
 from pipewarden._tables.times import Times
 
 

@@ -15,8 +15,8 @@ from typing import Protocol, runtime_checkable
 
 import attrs
 
-from pipewarden._arrays import Array
-from pipewarden._readings import Channel
+from pipewarden._kernel.arrays import Array
+from pipewarden._kernel.channel import Channel
 
 __all__ = ["Disturbances", "Dynamics", "Observation"]
 

@@ -9,8 +9,8 @@ import attrs
 import numpy as np
 from numpy.typing import NDArray
 
-from pipewarden._arrays import Array
-from pipewarden._readings import Channel
+from pipewarden._kernel.arrays import Array
+from pipewarden._kernel.channel import Channel
 
 __all__ = ["ComplexArray", "FrequencyResponse", "Parameter"]
 

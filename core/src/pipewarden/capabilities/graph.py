@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Protocol, runtime_checkable
 
-from pipewarden._layout import Layout
+from pipewarden._kernel.layout import Layout
 
 
 @runtime_checkable

@@ -8,7 +8,7 @@ from typing import Protocol, runtime_checkable
 import attrs
 import numpy as np
 
-from pipewarden._arrays import Array
+from pipewarden._kernel.arrays import Array
 
 
 @attrs.frozen(eq=False)

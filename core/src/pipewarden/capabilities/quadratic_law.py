@@ -6,7 +6,7 @@ from typing import Protocol, runtime_checkable
 
 import attrs
 
-from pipewarden._arrays import Array
+from pipewarden._kernel.arrays import Array
 
 
 @attrs.frozen(eq=False)

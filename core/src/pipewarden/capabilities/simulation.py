@@ -7,9 +7,9 @@ from typing import Protocol, Self, runtime_checkable
 
 import numpy as np
 
-from pipewarden._arrays import Array
-from pipewarden._readings import Channel
-from pipewarden._scenario import Scenario
+from pipewarden._kernel.arrays import Array
+from pipewarden._kernel.channel import Channel
+from pipewarden._kernel.scenario import Scenario
 
 
 @runtime_checkable

@@ -13,8 +13,9 @@ from typing import Protocol, runtime_checkable
 
 import attrs
 
-from pipewarden._arrays import Array, Mask
-from pipewarden._readings import Channel, Readings
+from pipewarden._kernel.arrays import Array, Mask
+from pipewarden._kernel.channel import Channel
+from pipewarden._kernel.readings import Readings
 from pipewarden.capabilities.graph import Graph
 
 

@@ -6,8 +6,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from typing import ClassVar
 
-from pipewarden._readings import Channel
-from pipewarden.units import Units
+from pipewarden._kernel.channel import Channel
+from pipewarden._kernel.units import Units
 
 
 class Network(ABC):

@@ -6,11 +6,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pipewarden._arrays import Array
-from pipewarden._errors import PipewardenError
-from pipewarden._network import Network
-from pipewarden._readings import Channel, Readings
-from pipewarden._scenario import Scenario
+from pipewarden._kernel.arrays import Array
+from pipewarden._kernel.channel import Channel
+from pipewarden._kernel.errors import PipewardenError
+from pipewarden._kernel.network import Network
+from pipewarden._kernel.readings import Readings
+from pipewarden._kernel.scenario import Scenario
 from pipewarden.capabilities import Simulation, SteadyState
 
 _SNAPSHOTS = 7

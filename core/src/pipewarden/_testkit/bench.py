@@ -16,12 +16,13 @@ import numpy as np
 
 from pipewarden._api.loading import load_network, load_sensors, readers_for
 from pipewarden._api.simulating import simulate
-from pipewarden._errors import InputError
-from pipewarden._network import Network
-from pipewarden._readings import Channel, Readings
-from pipewarden._registry import registry
-from pipewarden._roles import Method, Sensor
-from pipewarden._scenario import Leak, SensorFault
+from pipewarden._kernel.channel import Channel
+from pipewarden._kernel.errors import InputError
+from pipewarden._kernel.network import Network
+from pipewarden._kernel.readings import Readings
+from pipewarden._kernel.registry import registry
+from pipewarden._kernel.roles import Method, Sensor
+from pipewarden._kernel.scenario import Leak, SensorFault
 from pipewarden.capabilities import Graph, Simulation, SinglePipe, SteadyState
 
 _EVENTS = ("leaks", "valves", "faults")

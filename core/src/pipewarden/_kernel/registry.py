@@ -11,12 +11,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import pluggy
 
-from pipewarden._errors import InputError, did_you_mean
-from pipewarden._hooks import API_VERSION, Hooks
+from pipewarden._kernel.errors import InputError, did_you_mean
+from pipewarden._kernel.hooks import API_VERSION, Hooks
 
 if TYPE_CHECKING:
-    from pipewarden._example import Example
-    from pipewarden._roles import Method
+    from pipewarden._kernel.example import Example
+    from pipewarden._kernel.roles import Method
 
 _M = TypeVar("_M", bound="Method")
 _HOOKS = [name for name in vars(Hooks) if name.startswith("pipewarden_")]
@@ -120,22 +120,20 @@ class Registry:
 
     def methods(self) -> dict[str, Entry]:
         """Return the methods of every role, by name."""
-        from pipewarden._roles import ROLES
+        from pipewarden._kernel.roles import ROLES
 
         hooks = {f"pipewarden_{name.replace('-', '_')}s": role for name, role in ROLES.items()}
         return self._once("methods", hooks)
 
     def examples(self) -> dict[str, Entry]:
         """Return the examples, by name."""
-        from pipewarden._example import Example
+        from pipewarden._kernel.example import Example
 
         return self._once("examples", {"pipewarden_examples": Example})
 
-    def commands(self) -> dict[str, Entry]:
-        """Return the plugins' subcommands, by name."""
-        import click
-
-        return self._once("commands", {"pipewarden_commands": click.Command})
+    def commands(self, kind: type) -> dict[str, Entry]:
+        """Return the plugins' subcommands, which must be of this kind, by name."""
+        return self._once("commands", {"pipewarden_commands": kind})
 
     def of_role(self, role: type[_M]) -> dict[str, type[_M]]:
         """Return the method classes of one role, by name."""
@@ -197,7 +195,7 @@ def examples() -> dict[str, Example]:
 
 def method(name: str, /, **options: object) -> Any:
     """Build the installed method `name`. Options may be given as text, as with `--set`."""
-    from pipewarden._options import configured
-    from pipewarden._roles import Method
+    from pipewarden._kernel.options import configured
+    from pipewarden._kernel.roles import Method
 
     return configured(registry().find(name, Method), options)

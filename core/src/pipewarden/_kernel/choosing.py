@@ -8,12 +8,12 @@ from typing import Any, TypeVar, cast
 
 import attrs
 
-from pipewarden._errors import CapabilityError, InputError, in_words
-from pipewarden._network import Network
-from pipewarden._options import configured
-from pipewarden._readings import Channel
-from pipewarden._registry import registry
-from pipewarden._roles import Method, Sensor
+from pipewarden._kernel.channel import Channel
+from pipewarden._kernel.errors import CapabilityError, InputError, in_words
+from pipewarden._kernel.network import Network
+from pipewarden._kernel.options import configured
+from pipewarden._kernel.registry import registry
+from pipewarden._kernel.roles import Method, Sensor
 
 _M = TypeVar("_M", bound=Method)
 

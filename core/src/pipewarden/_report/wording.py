@@ -5,10 +5,10 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Mapping, Sequence
 
-from pipewarden._clock import time_text
-from pipewarden._errors import listed
-from pipewarden._json import plain
-from pipewarden._results import Finding, Plan, Result
+from pipewarden._kernel.clock import time_text
+from pipewarden._kernel.errors import listed
+from pipewarden._kernel.json import plain
+from pipewarden._kernel.results import Finding, Plan, Result
 from pipewarden.figures import Table
 
 _HEADLINES = {

@@ -6,10 +6,10 @@ import pickle
 
 import attrs
 
-from pipewarden._choosing import options_of, summary
-from pipewarden._contracts.bench import Bench, Breach, require
-from pipewarden._errors import InputError
-from pipewarden._options import RESERVED, configured
+from pipewarden._kernel.choosing import options_of, summary
+from pipewarden._kernel.errors import InputError
+from pipewarden._kernel.options import RESERVED, configured
+from pipewarden._testkit.bench import Bench, Breach, require
 
 
 def options(bench: Bench) -> None:

@@ -11,11 +11,11 @@ import attrs
 import numpy as np
 
 from pipewarden._api.detection import detect
-from pipewarden._clock import to_seconds
-from pipewarden._contracts.bench import Bench, require
-from pipewarden._readings import Readings
-from pipewarden._results import Finding, Result
-from pipewarden._tasks import DEFAULT_PFA
+from pipewarden._kernel.clock import to_seconds
+from pipewarden._kernel.readings import Readings
+from pipewarden._kernel.results import Finding, Result
+from pipewarden._kernel.tasks import DEFAULT_PFA
+from pipewarden._testkit.bench import Bench, require
 
 _ALARM_SHARE = 0.1
 _SIGNIFICANCE = 0.001

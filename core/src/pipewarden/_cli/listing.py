@@ -5,14 +5,15 @@ from __future__ import annotations
 from typing import Any, cast
 
 import attrs
+import click
 
-from pipewarden._choosing import summary
-from pipewarden._errors import in_words
-from pipewarden._json import plain
-from pipewarden._options import rule_of
-from pipewarden._registry import registry
-from pipewarden._results import FORMAT
-from pipewarden._roles import ROLES, Method, NetworkModel
+from pipewarden._kernel.choosing import summary
+from pipewarden._kernel.errors import in_words
+from pipewarden._kernel.json import plain
+from pipewarden._kernel.options import rule_of
+from pipewarden._kernel.registry import registry
+from pipewarden._kernel.results import FORMAT
+from pipewarden._kernel.roles import ROLES, Method, NetworkModel
 
 
 def _options(method: type[Method]) -> list[dict[str, Any]]:
@@ -51,6 +52,6 @@ def catalogue() -> dict[str, Any]:
     installed = registry()
     methods = [describe(m) for role in ROLES.values() for m in installed.of_role(role).values()]
     installed.examples()
-    installed.commands()
+    installed.commands(click.Command)
     problems = [problem._asdict() for problem in installed.problems]
     return {"format": FORMAT, "methods": methods, "problems": problems}

@@ -8,12 +8,13 @@ from typing import TYPE_CHECKING, TypeAlias, TypeVar, cast
 import attrs
 import numpy as np
 
-from pipewarden._arrays import Array
-from pipewarden._errors import CapabilityError, InputError, in_words
-from pipewarden._network import Network
-from pipewarden._readings import Channel, Readings
-from pipewarden._scenario import Scenario
-from pipewarden.units import Conversion
+from pipewarden._kernel.arrays import Array
+from pipewarden._kernel.channel import Channel
+from pipewarden._kernel.errors import CapabilityError, InputError, in_words
+from pipewarden._kernel.network import Network
+from pipewarden._kernel.readings import Readings
+from pipewarden._kernel.scenario import Scenario
+from pipewarden._kernel.units import Conversion
 
 if TYPE_CHECKING:
     from typing_extensions import TypeForm

@@ -6,11 +6,11 @@ from abc import ABC, abstractmethod
 from pathlib import Path
 from typing import ClassVar, Literal
 
-from pipewarden._arrays import Array, Mask
-from pipewarden._network import Network
-from pipewarden._readings import Channel
-from pipewarden._results import Plan, Result
-from pipewarden._tasks import Case, Run, Survey
+from pipewarden._kernel.arrays import Array, Mask
+from pipewarden._kernel.channel import Channel
+from pipewarden._kernel.network import Network
+from pipewarden._kernel.results import Plan, Result
+from pipewarden._kernel.tasks import Case, Run, Survey
 
 
 class Method(ABC):

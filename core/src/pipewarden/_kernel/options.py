@@ -15,8 +15,8 @@ from typing import Any, Literal, TypeVar, Union
 
 import attrs
 
-from pipewarden._errors import InputError, did_you_mean
-from pipewarden.units import parse_value
+from pipewarden._kernel.errors import InputError, did_you_mean
+from pipewarden._kernel.units import parse_value
 
 RESERVED = {"network", "readings", "method", "baseline", "start", "end", "pfa", "seed", "progress"}
 RESERVED |= {"accommodator", "budget", "sensors", "candidates"}

@@ -1,4 +1,4 @@
-"""The commands that judge readings: `check`, `detect` and `repair`."""
+"""The commands that judge readings: `check` and `detect`, and what `repair` shares."""
 
 from __future__ import annotations
 
@@ -9,11 +9,11 @@ import click
 from pipewarden._cli import flags
 
 if TYPE_CHECKING:
-    from pipewarden._results import Result
+    from pipewarden._kernel.results import Result
 
 _files = click.argument("files", nargs=-1, required=True, metavar="NETWORK READINGS...")
 _fail = click.option("--fail-on-alarm", is_flag=True, help="Exit with 1 if something is found.")
-_judging = flags.together(
+judging_flags = flags.together(
     _files,
     flags.sensors,
     flags.window,
@@ -37,10 +37,10 @@ def check(
     **dialect: Any,
 ) -> None:
     """Show how the files are understood, and every problem in them."""
-    from pipewarden import _wording as wording
     from pipewarden import terminal
     from pipewarden._api import checking, loading
     from pipewarden._cli import inputs
+    from pipewarden._report import wording
 
     network, tables = inputs.network_and_tables(files, model_set)
     dialect = inputs.given(dialect)
@@ -55,7 +55,7 @@ def check(
     terminal.warn(inspection.warnings)
 
 
-def _arguments(
+def load_arguments(
     *,
     files: tuple[str, ...],
     sensors: str | None,
@@ -69,8 +69,8 @@ def _arguments(
     """Load the files, and return the arguments that `detect` and `repair` share."""
     from pipewarden._api.loading import load_readings
     from pipewarden._cli import inputs
-    from pipewarden._errors import InputError
     from pipewarden._files.writing import check_outputs
+    from pipewarden._kernel.errors import InputError
 
     check_outputs(outputs, [*files, *baselines, sensors])
     arguments = {key: rest.pop(key) for key in ("start", "end", "pfa", "seed")}
@@ -99,16 +99,17 @@ def _with_suspicions(result: Result) -> Result:
     return attrs.evolve(result, warnings=(*result.warnings, *doubts))
 
 
-def _show(result: Result) -> None:
-    from pipewarden import _wording as wording
+def show_result(result: Result) -> None:
+    """Print the verdict and the findings."""
     from pipewarden import terminal
+    from pipewarden._report import wording
 
     terminal.print_headline(wording.verdict(result), wording.assurance(result))
     terminal.print_table(wording.findings_table(result))
 
 
 @click.command()
-@_judging
+@judging_flags
 def detect(as_json: bool, report: str | None, fail_on_alarm: bool, **given: Any) -> None:
     """Find leaks, wrong valve states and faulty sensors.
 
@@ -118,48 +119,15 @@ def detect(as_json: bool, report: str | None, fail_on_alarm: bool, **given: Any)
     from pipewarden._api import detection
 
     with terminal.progress_bar() as progress:
-        result = detection.detect(**_arguments(outputs=[report], **given), progress=progress)
+        result = detection.detect(**load_arguments(outputs=[report], **given), progress=progress)
     result = _with_suspicions(result)
     terminal.warn(result.warnings)
     if as_json:
         terminal.print_json(result.to_dict())
     else:
-        _show(result)
+        show_result(result)
     if report:
         result.to_html(report)
         terminal.wrote(report)
     if fail_on_alarm and result.alarm:
-        raise click.exceptions.Exit(1)
-
-
-@click.command()
-@click.option("-o", "--output", required=True, metavar="FILE", help="The repaired readings.")
-@click.option("--accommodator", metavar="NAME", help="Each detector has a default.")
-@_judging
-def repair(
-    output: str,
-    accommodator: str | None,
-    as_json: bool,
-    report: str | None,
-    fail_on_alarm: bool,
-    **given: Any,
-) -> None:
-    """Write the readings with faulty values replaced and marked."""
-    from pipewarden import terminal
-    from pipewarden._api import repairing
-
-    with terminal.progress_bar() as progress:
-        arguments = _arguments(outputs=[output, report], **given)
-        repaired = repairing.repair(**arguments, accommodator=accommodator, progress=progress)
-    repaired.save(output)
-    terminal.warn(repaired.result.warnings)
-    if as_json:
-        terminal.print_json(repaired.to_dict())
-    else:
-        _show(repaired.result)
-        click.echo(f"\n{repaired.summary()}")
-    if report:
-        repaired.to_html(report)
-    terminal.wrote(output, report)
-    if fail_on_alarm and repaired.result.alarm:
         raise click.exceptions.Exit(1)

@@ -1,60 +1,24 @@
-"""Sensors as installed, and what they recorded."""
+"""What the sensors recorded."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any, cast
 
 import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pipewarden._arrays import Array, Indices, Mask
-from pipewarden._clock import EPOCH, Time, time_text, to_date
-from pipewarden._errors import InputError, did_you_mean
-from pipewarden.units import Conversion
+from pipewarden._kernel.arrays import Array, Indices, Mask
+from pipewarden._kernel.channel import Channel
+from pipewarden._kernel.clock import Time, time_text, to_date
+from pipewarden._kernel.errors import InputError, did_you_mean
+from pipewarden._kernel.network import Network
+from pipewarden._kernel.scenario import Scenario
+from pipewarden._kernel.services import service
 
 if TYPE_CHECKING:
     import pandas as pd
-
-    from pipewarden._network import Network
-    from pipewarden._scenario import Scenario
-    from pipewarden._tables.dialect import Dialect
-    from pipewarden._tables.grid import Source
-
-
-@attrs.frozen(cache_hash=True)
-class Channel:
-    """One installed sensor: a row of the sensors table, and a column of the readings.
-
-    `at` is a node or link id, or metres along a single pipe. `sigma` is the noise, in the same unit
-    as the values beside it. `extras` holds the table's further columns, such as `cost`.
-    `conversion` is set once values and `sigma` are in SI, as they are for every method; `unit`
-    stays the user's. `origin` is the file and line of the row.
-    """
-
-    id: str
-    quantity: str
-    at: str = attrs.field(converter=str)
-    unit: str | None = None
-    sigma: float | None = None
-    extras: Mapping[str, str] = attrs.field(factory=dict, hash=False, repr=False)
-    conversion: Conversion | None = attrs.field(default=None, repr=False)
-    origin: tuple[str | None, int | None] = attrs.field(default=(None, None), eq=False, repr=False)
-
-    def from_si(self, values: Array) -> Array:
-        """Return this sensor's values in the user's unit."""
-        return self.conversion.from_si(values) if self.conversion else values
-
-    @property
-    def scale(self) -> float:
-        """The SI size of one user's unit: divide a difference or a sigma by it."""
-        return self.conversion.scale if self.conversion else 1.0
-
-    def as_written(self) -> Channel:
-        """Return the row of the sensors table again, with `sigma` in the user's unit."""
-        sigma = None if self.sigma is None else self.sigma / self.scale
-        return attrs.evolve(self, sigma=sigma, conversion=None)
 
 
 def _read_only(values: ArrayLike) -> Array:
@@ -84,7 +48,7 @@ class Readings:
     warnings: tuple[str, ...] = ()
     scenario: Scenario | None = attrs.field(default=None, repr=False)
     # The tables that were read, which `repair` reads again to write them back as they were.
-    _sources: tuple[tuple[Source, ...], Dialect] | None = attrs.field(default=None, repr=False)
+    _sources: tuple[tuple[Any, ...], Any] | None = attrs.field(default=None, repr=False)
 
     def __attrs_post_init__(self) -> None:
         if self.values.shape != (len(self.times), len(self.channels)):
@@ -164,9 +128,7 @@ class Readings:
 
     def in_si(self, network: Network) -> Readings:
         """Check the sensors against the model, and return the readings in SI."""
-        from pipewarden._binding import in_si
-
-        return in_si(self, network)
+        return cast("Readings", service("in_si")(self, network))
 
     def stamp(self, seconds: float) -> Time:
         """Return a time as the user wrote it: a date, or elapsed seconds."""
@@ -178,11 +140,4 @@ class Readings:
 
     def to_frame(self) -> pd.DataFrame:
         """Return this test in the user's units, indexed by time."""
-        import pandas as pd
-
-        index: pd.Index[float] | pd.DatetimeIndex = pd.Index(self.times)
-        if self.dated:
-            micros = np.round(self.times * 1e6).astype("timedelta64[us]")
-            index = pd.DatetimeIndex(np.datetime64(EPOCH, "us") + micros)
-        columns = {c.id: c.from_si(self.values[:, k]) for k, c in enumerate(self.channels)}
-        return pd.DataFrame(columns, index=index.rename("time" if self.dated else "time_s"))
+        return cast("pd.DataFrame", service("readings_frame")(self))

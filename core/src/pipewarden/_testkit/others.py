@@ -11,20 +11,20 @@ from pathlib import Path
 import attrs
 import numpy as np
 
+from pipewarden._api.binding import bind_channels
 from pipewarden._api.detection import make_case
 from pipewarden._api.loading import load_sensors
 from pipewarden._api.placing import place
 from pipewarden._api.saving import save_sensors
 from pipewarden._api.simulating import simulate
-from pipewarden._arrays import Array, Mask
-from pipewarden._binding import bind_channels
-from pipewarden._contracts.bench import Bench, Breach, require
-from pipewarden._errors import InputError, in_words
-from pipewarden._network import Network
-from pipewarden._readings import Channel
-from pipewarden._results import Plan
-from pipewarden._scenario import Scenario
-from pipewarden._tasks import DEFAULT_PFA, Run
+from pipewarden._kernel.arrays import Array, Mask
+from pipewarden._kernel.channel import Channel
+from pipewarden._kernel.errors import InputError, in_words
+from pipewarden._kernel.network import Network
+from pipewarden._kernel.results import Plan
+from pipewarden._kernel.scenario import Scenario
+from pipewarden._kernel.tasks import DEFAULT_PFA, Run
+from pipewarden._testkit.bench import Bench, Breach, require
 from pipewarden.capabilities import Graph, Simulation
 
 

@@ -1,84 +1,32 @@
-"""Sensors and readings checked against a model and brought to SI."""
+"""Readings brought to SI: what each column is, and whether a pressure is gauge or absolute."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 
 import attrs
 import numpy as np
 
-from pipewarden._choosing import sensor_of
-from pipewarden._errors import InputError, did_you_mean, listed
-from pipewarden._layout import Layout
-from pipewarden._network import Network
-from pipewarden._readings import Channel, Readings
-from pipewarden.capabilities import Graph, SinglePipe
-from pipewarden.units import parse_value
+from pipewarden._api.binding import bind_channels
+from pipewarden._api.expectation import expected_values, typical
+from pipewarden._kernel.channel import Channel
+from pipewarden._kernel.errors import InputError, listed
+from pipewarden._kernel.layout import Layout
+from pipewarden._kernel.network import Network
+from pipewarden._kernel.readings import Readings
+from pipewarden.capabilities import Graph, SinglePipe, SteadyState
+from pipewarden.units import ATMOSPHERE, conversion
 
+_USED_BOTH_WAYS = ("bar", "mbar", "psi")
 _PREFIXES = {"p": "pressure", "h": "head", "l": "level", "d": "demand"}
 _PREFIXES |= {"f": "flow", "q": "flow", "s": "status"}
-
-
-def resolve_place(network: Network, at: str, sites: Sequence[str] = ("node", "link")) -> str:
-    """Return a place as the model spells it, or raise `InputError`."""
-    if isinstance(network, Graph):
-        layout = network.layout
-        indexes = [layout.node_index if site == "node" else layout.link_index for site in sites]
-        if any(at in index for index in indexes):
-            return at
-        ids = {id_ for index in indexes for id_ in index}
-        if len(alike := [id_ for id_ in ids if id_.casefold() == at.casefold()]) == 1:
-            return alike[0]
-        other = "link" if at in layout.link_index else "node" if at in layout.node_index else None
-        hint = f" That is a {other}." if other else did_you_mean(at, sorted(ids))
-        raise InputError(f'no {" or ".join(sites)} "{at}" in {network.name}.{hint}')
-    if isinstance(network, SinglePipe):
-        if re.fullmatch(r"[1-9]\d{0,2}(,\d{3})+", at):
-            raise InputError(f'the comma in "{at}" may mark decimals or thousands. Leave it out.')
-        metres = parse_value(re.sub(r"(?<=\d)\s(?=\d{3})", "", at).replace(",", "."), "m")
-        if not 0 <= metres <= network.length * (1 + 1e-9):
-            raise InputError(f"{metres:g} m is not on the {network.length:g} m of {network.name}.")
-        return f"{min(metres, network.length):.12g}"
-    return at
-
-
-def bind_channels(network: Network, channels: Iterable[Channel]) -> tuple[Channel, ...]:
-    """Check each sensor's quantity, place and unit; report every problem at once."""
-    bound, problems = [], []
-    for channel in channels:
-        try:
-            bound.append(channel if channel.conversion else _bind(network, channel))
-        except InputError as error:
-            cause = error.cause if channel.origin[0] else f"sensor {channel.id}: {error.cause}"
-            problems.append(InputError(cause, *channel.origin))
-    if problems:
-        first, more = problems[0], [str(problem) for problem in problems[1:30]]
-        more += [f"... and {len(problems) - 30} more."] * (len(problems) > 30)
-        raise InputError("\n".join([first.cause, *more]), first.file, first.line)
-    return tuple(bound)
-
-
-def _bind(network: Network, channel: Channel) -> Channel:
-    at = resolve_place(network, channel.at, sensor_of(channel).sites)
-    to_si = network.units.conversion(channel.quantity, channel.unit)
-    sigma = None if channel.sigma is None else channel.sigma * to_si.scale
-    channel = attrs.evolve(channel, at=at, unit=to_si.unit, sigma=sigma, conversion=to_si)
-    if channel.quantity not in network.units.si and sensor_of(channel).direct:
-        raise InputError(
-            f"{network.name} has no {channel.quantity}, only {', '.join(network.units.si)}."
-        )
-    if channel.quantity in network.units.si and (objection := network.objection(channel)):
-        raise InputError(objection)
-    return channel
 
 
 def in_si(readings: Readings, network: Network) -> Readings:
     """Return the readings in SI. Columns that no table described are matched by their names."""
     if all(channel.conversion for channel in readings.channels):
         return readings
-    from pipewarden._datum import with_datum
-
     readings = with_datum(_identified(readings, network), network)
     channels = bind_channels(network, readings.channels)
     fresh = [
@@ -157,3 +105,60 @@ def _named(name: str, unit: str | None, layout: Layout, network: Network) -> lis
     ]
     possible = [(quantity, at) for quantity, at in options if quantity]
     return [option for option in possible if option[1] == name] or possible
+
+
+def with_stated_datum(channel: Channel, datum: str | None) -> Channel:
+    """Mark a pressure unit that says neither as `gauge` or `absolute`."""
+    if datum is None or channel.unit is None:
+        return channel
+    try:
+        silent = all(conversion(channel.unit, si).offset == 0 for si in ("Pa(g)", "Pa(a)"))
+    except InputError:
+        return channel
+    return attrs.evolve(channel, unit=f"{channel.unit}({datum[0]})") if silent else channel
+
+
+def with_datum(readings: Readings, network: Network) -> Readings:
+    """Settle the datum from the readings where the model works in absolute pressures."""
+    doubtful = [
+        channel
+        for channel in readings.channels
+        if channel.conversion is None
+        and channel.quantity == "pressure"
+        and (channel.unit or "").casefold() in _USED_BOTH_WAYS
+    ]
+    if not doubtful or conversion("Pa(g)", network.units.si.get("pressure", "Pa")).offset == 0:
+        return readings
+    unit = doubtful[0].unit or ""
+    datum = _datum_by_model(readings, doubtful, network)
+    if datum is None and network.units.own.get("pressure") != unit:
+        raise InputError(
+            f'"{unit}" may be gauge or absolute, and the readings do not settle it. Write {unit}g '
+            f"or {unit}a, or add --pressure gauge or --pressure absolute.",
+            *doubtful[0].origin,
+        )
+    why = "which fits the model" if datum else "as in the model's file"
+    names = listed([channel.id for channel in doubtful])
+    warning = f'"{unit}" is taken as {datum or "absolute"}, {why} (--pressure): {names}.'
+    stated = datum if datum == "gauge" else None
+    channels = [with_stated_datum(c, stated) if c in doubtful else c for c in readings.channels]
+    return readings.relabelled(channels, [warning])
+
+
+def _datum_by_model(readings: Readings, doubtful: list[Channel], network: Network) -> str | None:
+    if not isinstance(network, SteadyState):
+        return None
+    channels = bind_channels(network, doubtful)
+    expected = np.array([typical(c) for c in expected_values(network, readings, channels).T])
+    shortfall = expected - [typical(readings[c.id]) * c.scale for c in channels]
+    atmospheres = shortfall / ATMOSPHERE
+    known = np.flatnonzero(np.isfinite(atmospheres))
+    if not len(known):
+        return None
+    highest = known[expected[known].argmax()]
+    if abs(atmospheres[highest]) < 0.3:
+        return "absolute"
+    # A leak lowers pressures too, but not at a supply, and not by one amount everywhere.
+    at_supply = network.layout.fixed[network.layout.node_index[channels[highest].at]]
+    witnesses = [highest] if at_supply else known if len(known) >= 3 else []
+    return "gauge" if len(witnesses) and np.all(np.abs(atmospheres[witnesses] - 1) < 0.15) else None

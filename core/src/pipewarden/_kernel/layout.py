@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING
 import attrs
 import numpy as np
 
-from pipewarden._arrays import Array, Indices, Mask
+from pipewarden._kernel.arrays import Array, Indices, Mask
+from pipewarden._kernel.services import service
 
 if TYPE_CHECKING:
     import networkx as nx
-    from scipy.sparse import csr_array
 
 
 @attrs.frozen
@@ -82,28 +82,24 @@ class Layout:
         return np.array([node.fixed for node in self.nodes], dtype=np.bool_)
 
     @cached_property
-    def _shortest_links(self) -> csr_array[np.float64]:
-        from scipy.sparse import csr_array
-
+    def _shortest_links(self) -> object:
         # A sparse matrix would add parallel links up, so keep only the shortest of them.
         by_length = np.argsort(self.lengths, kind="stable")
         pairs, first = np.unique(np.sort(self.ends[by_length]), axis=0, return_index=True)
         rows, columns = pairs.astype(np.int32).T
         size = len(self.nodes)
-        return csr_array((self.lengths[by_length][first], (rows, columns)), shape=(size, size))
+        entries = (self.lengths[by_length][first], (rows, columns))
+        return service("sparse_matrix")(entries, shape=(size, size))
 
     def distances(self, sources: Indices, limit: float = np.inf) -> Array:
         """Return metres along links from each source node to every node; inf beyond `limit`."""
-        from scipy.sparse.csgraph import dijkstra
-
+        dijkstra = service("shortest_paths")
         found = dijkstra(self._shortest_links, directed=False, indices=sources, limit=limit)
         return np.asarray(found, dtype=np.float64)
 
     def to_networkx(self) -> nx.MultiGraph[str]:
         """Return an undirected multigraph whose edge keys are the link ids."""
-        import networkx as nx
-
-        graph: nx.MultiGraph[str] = nx.MultiGraph()
+        graph: nx.MultiGraph[str] = service("multigraph")()
         for node in self.nodes:
             graph.add_node(node.id, kind=node.kind, elevation=node.elevation, xy=node.xy)
         for link in self.links:

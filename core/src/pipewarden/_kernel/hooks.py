@@ -14,8 +14,8 @@ import pluggy
 if TYPE_CHECKING:
     import click
 
-    from pipewarden._example import Example
-    from pipewarden._roles import Accommodator, Detector, NetworkModel, Placement, Sensor
+    from pipewarden._kernel.example import Example
+    from pipewarden._kernel.roles import Accommodator, Detector, NetworkModel, Placement, Sensor
 
 API_VERSION = 1
 """What an entry module's `PIPEWARDEN_API` must be; one without it is taken to want version 1."""

@@ -4,21 +4,21 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import attrs
 
-from pipewarden._arrays import Array, Mask
-from pipewarden._clock import Time
-from pipewarden._json import plain
-from pipewarden._readings import Channel
-from pipewarden.figures import Figure
+from pipewarden._kernel.arrays import Array, Mask
+from pipewarden._kernel.channel import Channel, sensor_rows
+from pipewarden._kernel.clock import Time
+from pipewarden._kernel.figures import Figure
+from pipewarden._kernel.json import plain
+from pipewarden._kernel.network import Network
+from pipewarden._kernel.services import service
+from pipewarden._kernel.tasks import Case
 
 if TYPE_CHECKING:
     import pandas as pd
-
-    from pipewarden._network import Network
-    from pipewarden._tasks import Case
 
 FORMAT = 1
 
@@ -104,16 +104,14 @@ class Result:
 
     def to_frame(self) -> pd.DataFrame:
         """Return the findings, one to a row."""
-        import pandas as pd
-
         rows = [attrs.asdict(finding, recurse=False) for finding in self.findings]
-        return pd.DataFrame(rows, columns=list(attrs.fields_dict(Finding)))
+        return cast(
+            "pd.DataFrame", service("frame")(rows, columns=list(attrs.fields_dict(Finding)))
+        )
 
     def to_html(self, path: str | os.PathLike[str]) -> None:
         """Write the report: one page that works offline."""
-        from pipewarden._report.pages import write_result
-
-        write_result(path, self)
+        service("write_result")(path, self)
 
 
 @attrs.frozen(eq=False)
@@ -135,8 +133,6 @@ class Plan:
 
     def to_dict(self) -> dict[str, Any]:
         """Return what `place --json` prints."""
-        from pipewarden._tables.sensors import sensor_rows
-
         return {
             "format": FORMAT,
             "method": self.method,
@@ -149,14 +145,8 @@ class Plan:
 
     def to_frame(self) -> pd.DataFrame:
         """Return the sensors table."""
-        import pandas as pd
-
-        from pipewarden._tables.sensors import sensor_rows
-
-        return pd.DataFrame(sensor_rows(self.sensors))
+        return cast("pd.DataFrame", service("frame")(sensor_rows(self.sensors)))
 
     def to_html(self, path: str | os.PathLike[str]) -> None:
         """Write the report: one page that works offline."""
-        from pipewarden._report.pages import write_plan
-
-        write_plan(path, self)
+        service("write_plan")(path, self)

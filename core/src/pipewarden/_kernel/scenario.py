@@ -8,7 +8,7 @@ from collections.abc import Mapping
 import attrs
 import numpy as np
 
-from pipewarden._arrays import Array, Mask
+from pipewarden._kernel.arrays import Array, Mask
 
 
 @attrs.frozen

@@ -1,0 +1,42 @@
+"""The command `repair`."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import click
+
+from pipewarden._cli.judging import judging_flags, load_arguments, show_result
+
+
+@click.command()
+@click.option("-o", "--output", required=True, metavar="FILE", help="The repaired readings.")
+@click.option("--accommodator", metavar="NAME", help="Each detector has a default.")
+@judging_flags
+def repair(
+    output: str,
+    accommodator: str | None,
+    as_json: bool,
+    report: str | None,
+    fail_on_alarm: bool,
+    **given: Any,
+) -> None:
+    """Write the readings with faulty values replaced and marked."""
+    from pipewarden import terminal
+    from pipewarden._api import repairing
+
+    with terminal.progress_bar() as progress:
+        arguments = load_arguments(outputs=[output, report], **given)
+        repaired = repairing.repair(**arguments, accommodator=accommodator, progress=progress)
+    repaired.save(output)
+    terminal.warn(repaired.result.warnings)
+    if as_json:
+        terminal.print_json(repaired.to_dict())
+    else:
+        show_result(repaired.result)
+        click.echo(f"\n{repaired.summary()}")
+    if report:
+        repaired.to_html(report)
+    terminal.wrote(output, report)
+    if fail_on_alarm and repaired.result.alarm:
+        raise click.exceptions.Exit(1)

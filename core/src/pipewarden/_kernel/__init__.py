@@ -1,0 +1,1 @@
+"""The five roles, their hooks, the registry, options, readings and results."""
