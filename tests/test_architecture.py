@@ -3,8 +3,12 @@ import sys
 from pathlib import Path
 
 import grimp
+import networkx as nx
+import pytest
 
 import pipewarden as pw
+
+PLUGINS = sorted(path.name for path in Path(__file__).parents[1].glob("*/*/src/pipewarden_*"))
 
 
 def test_imports_run_one_way(root):
@@ -13,16 +17,46 @@ def test_imports_run_one_way(root):
     assert done.returncode == 0, done.stdout + done.stderr
 
 
-def test_plugins_import_only_public_names(root):
-    packages = [path.name for path in root.glob("*/*/src/pipewarden_*")]
-    graph = grimp.build_graph("pipewarden", *packages, cache_dir=None)
+@pytest.fixture(scope="module")
+def graph():
+    """Every import, those inside functions and those for type checking included."""
+    return grimp.build_graph("pipewarden", *PLUGINS, cache_dir=None)
+
+
+@pytest.mark.parametrize("package", ["pipewarden", *PLUGINS])
+def test_no_modules_import_one_another_in_a_circle(graph, package):
+    if package in ("pipewarden_multicover", "pipewarden_topology_glrt"):
+        pytest.xfail("its circles are still to be broken")
+    modules = {package, *graph.find_descendants(package)}
+    imports = nx.DiGraph({m: graph.find_modules_directly_imported_by(m) & modules for m in modules})
+    assert [
+        sorted(part) for part in nx.strongly_connected_components(imports) if len(part) > 1
+    ] == []
+
+
+def test_the_kernel_imports_only_attrs_pluggy_and_numpy():
+    graph = grimp.build_graph(
+        "pipewarden",
+        include_external_packages=True,
+        exclude_type_checking_imports=True,
+        cache_dir=None,
+    )
+    imported = {
+        name.partition(".")[0]
+        for module in graph.find_descendants("pipewarden._kernel")
+        for name in graph.find_modules_directly_imported_by(module)
+    }
+    assert imported - sys.stdlib_module_names == {"attrs", "numpy", "pipewarden", "pluggy"}
+
+
+def test_plugins_import_only_public_names(graph):
     private = {
         (module, imported)
         for module in graph.modules
         for imported in graph.find_modules_directly_imported_by(module)
         if module.startswith("pipewarden_") and imported.startswith("pipewarden._")
     }
-    assert len(packages) > 10
+    assert len(PLUGINS) > 10
     assert not private
 
 

@@ -127,6 +127,7 @@ _HOMES = {
 
 _provide(
     in_si="pipewarden._api.converting:in_si",
+    read_times="pipewarden._tables.times:read_times",
     readings_frame="pipewarden._api.saving:readings_frame",
     write_page="pipewarden._report.pages:write_page",
     write_plan="pipewarden._report.pages:write_plan",

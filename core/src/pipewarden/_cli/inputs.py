@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 from pipewarden._api.loading import NoModel, load_network, load_readings, readers_for
+from pipewarden._files.reading import is_range
 from pipewarden._kernel.errors import InputError
 from pipewarden._kernel.network import Network
 from pipewarden._kernel.options import RESERVED
@@ -34,11 +34,7 @@ def load_baselines(
     baselines: Sequence[str], sensors: str | None, dialect: Mapping[str, Any]
 ) -> list[Readings | str]:
     """Return the ranges as they are, and the files joined into one record."""
-    ranges = [
-        text
-        for text in baselines
-        if ".." in text and not Path(text).exists() and not set(text) & set("/\\")
-    ]
+    ranges = [text for text in baselines if is_range(text)]
     files = [text for text in baselines if text not in ranges]
     if not files:
         return list(ranges)

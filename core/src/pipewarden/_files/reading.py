@@ -95,3 +95,8 @@ def decode(content: bytes, path: str | os.PathLike[str], encoding: str | None = 
 def read_text(path: str | os.PathLike[str], limit: int = limits.MODEL_BYTES) -> str:
     """Return a file's text, whatever its encoding, byte-order mark and line ends."""
     return decode(read_bytes(path, limit), path)
+
+
+def is_range(baseline: str) -> bool:
+    """Tell a baseline's range `START..END` from the name of a file."""
+    return ".." in baseline and not set(baseline) & set("/\\") and not Path(baseline).exists()

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from pipewarden._kernel.arrays import Array, Indices, Mask
 from pipewarden._kernel.channel import Channel
-from pipewarden._kernel.clock import Time, time_text, to_date
+from pipewarden._kernel.clock import Clock, Time, time_text
 from pipewarden._kernel.errors import InputError, did_you_mean
 from pipewarden._kernel.network import Network
 from pipewarden._kernel.scenario import Scenario
@@ -35,7 +35,8 @@ def _channels(channels: Iterable[Channel]) -> tuple[Channel, ...]:
 class Readings:
     """A record: `values[t, k]` is what `channels[k]` read at `times[t]`, NaN in a gap.
 
-    `times` rise strictly and are in seconds: elapsed, or since `EPOCH` if `dated`. `repeats` holds
+    `times` rise strictly and are in seconds: elapsed, or since `EPOCH` if `dated`. They run on
+    evenly through a change to or from summer time, which `wall_times` follow. `repeats` holds
     further tests with the same channels, such as a second water-hammer trace. `warnings` is what
     the reader had to assume. Simulated readings carry their `scenario`, which no method is shown.
     """
@@ -49,6 +50,7 @@ class Readings:
     scenario: Scenario | None = attrs.field(default=None, repr=False)
     # The tables that were read, which `repair` reads again to write them back as they were.
     _sources: tuple[tuple[Any, ...], Any] | None = attrs.field(default=None, repr=False)
+    clock: Clock = attrs.field(factory=Clock, kw_only=True, repr=False)
 
     def __attrs_post_init__(self) -> None:
         if self.values.shape != (len(self.times), len(self.channels)):
@@ -79,6 +81,15 @@ class Readings:
     def step(self) -> float:
         """The median time between readings, or 0 for a single one."""
         return float(np.median(np.diff(self.times))) if len(self) > 1 else 0.0
+
+    @property
+    def wall_times(self) -> Array:
+        """The times on the local wall clock, which demand follows; an autumn hour comes twice."""
+        return self.wall(self.times)
+
+    def wall(self, seconds: Array) -> Array:
+        """Return any times of this record on the local wall clock."""
+        return seconds + self.clock.ahead(seconds)
 
     @property
     def tests(self) -> tuple[Readings, ...]:
@@ -132,7 +143,7 @@ class Readings:
 
     def stamp(self, seconds: float) -> Time:
         """Return a time as the user wrote it: a date, or elapsed seconds."""
-        return to_date(seconds) if self.dated else float(seconds)
+        return self.clock.date(seconds) if self.dated else float(seconds)
 
     def extent(self) -> str:
         """Say from when to when the record runs."""

@@ -14,6 +14,7 @@ from pipewarden import limits
 from pipewarden._kernel.arrays import Array, Indices
 from pipewarden._kernel.errors import InputError, did_you_mean, listed
 from pipewarden._kernel.options import configured
+from pipewarden._kernel.services import service
 from pipewarden._tables.dialect import Dialect
 from pipewarden._tables.header import (
     data_rows,
@@ -82,15 +83,13 @@ class Grid:
 
     def times(self, column: int) -> Array:
         """Return a column as seconds on the readings' clock; NaN where it is empty."""
-        from pipewarden._tables.times import read_times
-
         filled, seconds = np.flatnonzero(self.texts(column)), np.full(len(self), np.nan)
         if len(filled):
             cells, unit = self.cells[filled, column, None], self.units[column]
             own = attrs.evolve(
                 self, names=("time",), units=(unit,), cells=cells, lines=self.lines[filled]
             )
-            seconds[filled] = read_times(own, ()).seconds
+            seconds[filled] = service("read_times")(own, ()).seconds
         return seconds
 
     def numbers(self, column: int, rows: Indices | None = None) -> Array:
