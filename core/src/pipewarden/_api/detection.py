@@ -117,7 +117,7 @@ def run_detector(detector: Detector, case: Case) -> Result:
     result = detector.detect(case)
     warnings = [*case.network.assumptions(), *case.readings.warnings]
     warnings += [*(case.baseline.warnings if case.baseline else ()), *result.warnings]
-    if result.pfa is None and not result.warnings:
+    if result.pfa is None and not (result.warnings or result.inconclusive):
         warnings.append(f"{detector.name} promises no false alarm rate.")
     return attrs.evolve(
         result,

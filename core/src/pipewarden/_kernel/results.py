@@ -67,7 +67,8 @@ class Result:
     `estimate` is what the model says each reading should have been, in SI and in the shape of the
     case's readings, NaN where it has no view; the report plots the two together. `flags` marks, in
     that shape, the single readings judged faulty. `note` is a sentence to follow the verdict.
-    `detect` fills in the remaining fields.
+    `inconclusive` says why nothing could have been found, such as too few readings; the verdict
+    then gives that reason. `detect` fills in the remaining fields.
     """
 
     findings: tuple[Finding, ...] = attrs.field(default=(), converter=_findings)
@@ -82,6 +83,7 @@ class Result:
     options: Mapping[str, Any] = attrs.field(factory=dict)
     causal: bool = False
     case: Case | None = attrs.field(default=None, repr=False)
+    inconclusive: str = ""
 
     @property
     def alarm(self) -> bool:
@@ -97,6 +99,7 @@ class Result:
             "alarm": self.alarm,
             "pfa": plain(self.pfa),
             "note": self.note,
+            "inconclusive": self.inconclusive,
             "warnings": list(self.warnings),
             "details": plain(self.details),
             "findings": plain(self.findings),

@@ -50,6 +50,7 @@ class Sensor(Method):
     Its options can be set for each sensor, in a column of the option's name. In a network it stands
     at one of `sites`. A `direct` sensor reads a quantity that the model itself must give; any other
     works its readings out. `default_detector` is used when every sensor is of this kind.
+    A reading that `holds`, as a status does, stays true until the next one.
     """
 
     __slots__ = ()
@@ -57,6 +58,7 @@ class Sensor(Method):
     role: ClassVar[str] = "sensor"
     sites: ClassVar[tuple[Literal["node", "link"], ...]] = ("node",)
     direct: ClassVar[bool] = False
+    holds: ClassVar[bool] = False
     default_detector: ClassVar[str | None] = None
 
     @abstractmethod
