@@ -35,6 +35,7 @@ if TYPE_CHECKING:
     from pipewarden._kernel.readings import Readings
     from pipewarden._kernel.registry import examples, method, methods
     from pipewarden._kernel.results import Finding, Plan, Result
+    from pipewarden._kernel.resuming import Checkpoint, ResumableDetector
     from pipewarden._kernel.roles import (
         Accommodator,
         Detector,
@@ -54,6 +55,7 @@ __all__ = [
     "CapabilityError",
     "Case",
     "Channel",
+    "Checkpoint",
     "Detector",
     "Example",
     "Finding",
@@ -74,6 +76,7 @@ __all__ = [
     "Readings",
     "Repair",
     "Result",
+    "ResumableDetector",
     "Run",
     "Scenario",
     "Sensor",
@@ -120,6 +123,7 @@ _HOMES = {
     "_kernel.readings": "Readings",
     "_kernel.registry": "examples method methods",
     "_kernel.results": "Finding Plan Result",
+    "_kernel.resuming": "Checkpoint ResumableDetector",
     "_kernel.roles": "Accommodator Detector Method NetworkModel Placement Sensor",
     "_kernel.scenario": "Leak Scenario SensorFault",
     "_kernel.tasks": "Case Run Survey",

@@ -14,8 +14,9 @@ from pipewarden._kernel.registry import method as _installed
 from pipewarden._kernel.roles import Method
 from pipewarden._testkit import detectors, methods, others
 from pipewarden._testkit.bench import Bench, Breach
+from pipewarden._testkit.resuming import check_resuming
 
-__all__ = ["ContractError", "check_method"]
+__all__ = ["ContractError", "check_method", "check_resuming"]
 
 _CHECKS = {"detector": detectors.CHECKS, **others.CHECKS}
 

@@ -1,0 +1,1 @@
+"""Running a detector again and again on readings as they arrive, at one site or many."""
