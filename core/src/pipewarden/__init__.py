@@ -44,7 +44,7 @@ if TYPE_CHECKING:
         Placement,
         Sensor,
     )
-    from pipewarden._kernel.scenario import Leak, Scenario, SensorFault
+    from pipewarden._kernel.scenario import Consumption, DemandShift, Leak, Scenario, SensorFault
     from pipewarden._kernel.tasks import Case, Run, Survey
 
 __all__ = [
@@ -56,6 +56,8 @@ __all__ = [
     "Case",
     "Channel",
     "Checkpoint",
+    "Consumption",
+    "DemandShift",
     "Detector",
     "Example",
     "Finding",
@@ -125,7 +127,7 @@ _HOMES = {
     "_kernel.results": "Finding Plan Result",
     "_kernel.resuming": "Checkpoint ResumableDetector",
     "_kernel.roles": "Accommodator Detector Method NetworkModel Placement Sensor",
-    "_kernel.scenario": "Leak Scenario SensorFault",
+    "_kernel.scenario": "Consumption DemandShift Leak Scenario SensorFault",
     "_kernel.tasks": "Case Run Survey",
 }
 

@@ -14,7 +14,14 @@ import attrs
 import numpy as np
 
 import pipewarden as pw
-from pipewarden.capabilities import Graph, QuadraticLaw, Simulation, SteadyState, Switchable
+from pipewarden.capabilities import (
+    Consumers,
+    Graph,
+    QuadraticLaw,
+    Simulation,
+    SteadyState,
+    Switchable,
+)
 from pipewarden_pandapipes.json_file import read_net
 from pipewarden_pandapipes.translation import Translation, translate
 
@@ -87,7 +94,14 @@ class PandapipesReader(pw.NetworkModel):
 
     name: ClassVar[str] = "pandapipes"
     suffixes: ClassVar[tuple[str, ...]] = (".json",)
-    offers: ClassVar[tuple[type, ...]] = (Graph, SteadyState, Switchable, QuadraticLaw, Simulation)
+    offers: ClassVar[tuple[type, ...]] = (
+        Graph,
+        SteadyState,
+        Switchable,
+        QuadraticLaw,
+        Simulation,
+        Consumers,
+    )
 
     valves: Mapping[str, Literal["open", "closed"]] = pw.option(
         {}, "Believed valve states that differ from the file's, as valve_3:closed."

@@ -13,12 +13,14 @@ from pipewarden._api.windows import duration_of, seconds_of
 from pipewarden._kernel.channel import Channel
 from pipewarden._kernel.errors import InputError, did_you_mean
 from pipewarden._kernel.network import Network
-from pipewarden._kernel.scenario import Leak, Scenario, SensorFault
+from pipewarden._kernel.scenario import DemandShift, Leak, Scenario, SensorFault
 from pipewarden.capabilities import Switchable
 from pipewarden.units import parse_value
 
 Event: TypeAlias = str | Mapping[str, Any]
 """Text such as `p523=28 m3/h,start=2d`, or its fields; only bare numbers are SI."""
+
+_LARGEST_SHIFT = 4.0  # Anything more is a percentage without its sign.
 
 
 def _fields(event: Event, head: tuple[str, str], known: Collection[str]) -> dict[str, Any]:
@@ -75,6 +77,19 @@ def read_leak(event: Leak | Event, network: Network, clock: Scenario) -> Leak:
     if min(event.flow or 0, event.area or 0, event.growth) < 0:
         raise InputError(f"the size and growth of the leak at {event.at} must not be negative.")
     return attrs.evolve(event, at=resolve_place(network, event.at))
+
+
+def read_demand_shift(event: DemandShift | Event | float, clock: Scenario) -> DemandShift:
+    """Return a shift of all demand, from a share such as `0.1` or `10%`."""
+    if not isinstance(event, DemandShift):
+        text = event if isinstance(event, str | Mapping) else str(event)
+        fields = _fields(text, ("share", "value"), attrs.fields_dict(DemandShift))
+        number, percent, _ = str(fields["share"]).partition("%")
+        share = parse_value(number, "1") / (100 if percent else 1)
+        event = DemandShift(share, **_period(fields, clock))
+    if not -1 <= event.share <= _LARGEST_SHIFT:
+        raise InputError(f"a demand shift is a share such as 0.1 or 10%, not {event.share:g}.")
+    return event
 
 
 def read_fault(

@@ -10,17 +10,19 @@ import numpy as np
 from pipewarden import limits
 from pipewarden._api.binding import bind_channels
 from pipewarden._api.detection import generator
-from pipewarden._api.events import Event, read_fault, read_leak, read_valves
-from pipewarden._api.loading import Sensors, load_sensors
+from pipewarden._api.events import Event, read_demand_shift, read_fault, read_leak, read_valves
+from pipewarden._api.inflows import measured_consumption
+from pipewarden._api.loading import Sensors, load_readings, load_sensors
 from pipewarden._api.sigmas import with_default_sigma
 from pipewarden._api.windows import When, as_date, duration_of, seconds_of
 from pipewarden._kernel.choosing import sensor_of
 from pipewarden._kernel.errors import CapabilityError, InputError
 from pipewarden._kernel.network import Network
 from pipewarden._kernel.readings import Readings
-from pipewarden._kernel.scenario import Leak, Scenario, SensorFault
+from pipewarden._kernel.scenario import DemandShift, Leak, Scenario, SensorFault
 from pipewarden._kernel.tasks import Run
-from pipewarden.capabilities import Simulation
+from pipewarden._tables.grid import Source
+from pipewarden.capabilities import Consumers, Simulation
 
 
 def simulate(
@@ -39,12 +41,20 @@ def simulate(
     noise: bool = True,
     seed: int = 0,
     model_seed: int | None = None,
+    inflows: Readings | Source | None = None,
+    inflows_from: When | None = None,
+    regions: int | None = None,
+    demand_shifts: Iterable[DemandShift | Event | float] = (),
 ) -> Readings:
     """Return simulated readings, dated if `start` is a date and else in elapsed seconds.
 
     An event is an object, its fields, or text as on the command line (`"p7=2 L/s,start=3d"`).
     The real network is up to `model_error` off the model; records with the same `model_seed`
     (by default `seed`) come from the same one. Without `noise`, the true values are returned.
+
+    With a table of measured `inflows`, the network is split into `regions` (one for each column
+    by default) whose demands follow a column each, from the record's weekday and hour: the first
+    from `inflows_from` on, or in a week that `seed` picks. `model_seed` draws the regions.
     """
     if not isinstance(network, Simulation):
         raise CapabilityError(f"{network.name} does not offer the capability simulation.")
@@ -59,12 +69,26 @@ def simulate(
         valves=read_valves(valves or {}, network),
         demand_noise=demand_noise,
         quiet=quiet,
+        demand_shifts=tuple(read_demand_shift(shift, clock) for shift in demand_shifts),
     )
-    real = network
-    if model_error:
-        real = network.perturbed(
-            model_error, generator(seed if model_seed is None else model_seed, 0)
-        )
+    model_seed = seed if model_seed is None else model_seed
+    if inflows is None and (inflows_from is not None or regions is not None):
+        raise InputError("a start in the inflows, or regions, need a table: give --inflows FILE.")
+    if inflows is not None or scenario.demand_shifts:
+        if not isinstance(network, Consumers):
+            raise CapabilityError(f"{network.name} does not offer the capability consumers.")
+        if inflows is not None:
+            consumption = measured_consumption(
+                network,
+                clock,
+                inflows if isinstance(inflows, Readings) else load_readings(inflows),
+                inflows_from,
+                regions,
+                network_rng=generator(model_seed, 3),
+                record_rng=generator(seed, 4),
+            )
+            scenario = attrs.evolve(scenario, consumption=consumption)
+    real = network.perturbed(model_error, generator(model_seed, 0)) if model_error else network
     truth = {}
     if direct := [channel for channel in channels if channel.quantity in network.units.si]:
         for leak in scenario.leaks:

@@ -36,6 +36,16 @@ from pipewarden._cli import flags
 )
 @click.option("--model-error", default=0.0, metavar="SHARE", help="How far off the model is.")
 @click.option("--demand-noise", default=0.0, metavar="SHARE", help="How much demands wander.")
+@click.option("--inflows", metavar="FILE", help="Measured inflows for the demands to follow.")
+@click.option("--inflows-from", metavar="TIME", help="Where to start in them; else a random week.")
+@click.option("--regions", type=int, metavar="N", help="How many of their columns to use.")
+@click.option(
+    "--demand-shift",
+    "demand_shifts",
+    multiple=True,
+    metavar="SHARE[,...]",
+    help="Everyone draws more, as in 10%,start=14d,end=21d.",
+)
 @click.option("--quiet", is_flag=True, help="Leave a pipe at rest, for a baseline.")
 @click.option("--noise/--no-noise", default=True, help="Without noise, write the true values.")
 @flags.seed
@@ -54,7 +64,7 @@ def simulate(
     from pipewarden._api import loading, saving, simulating
     from pipewarden._files.writing import check_outputs
 
-    check_outputs([output, write_sensors], [network, sensors])
+    check_outputs([output, write_sensors], [network, sensors, scenario["inflows"]])
     model = loading.load_network(network, **model_set)
     readings = simulating.simulate(model, sensors, **scenario)
     saving.save_readings(readings, output)
@@ -64,4 +74,6 @@ def simulate(
     if not (sensors or write_sensors):
         terminal.warn(["The model's usual sensors were used; --write-sensors FILE lists them."])
     click.echo(f"Simulated {len(readings.channels)} sensors, {readings.extent()}.")
+    if readings.scenario and (followed := readings.scenario.consumption):
+        click.echo(f"Demands follow {', '.join(followed.columns)} from {followed.start}.")
     terminal.wrote(output, write_sensors)

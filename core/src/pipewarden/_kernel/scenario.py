@@ -8,7 +8,8 @@ from collections.abc import Mapping
 import attrs
 import numpy as np
 
-from pipewarden._kernel.arrays import Array, Mask
+from pipewarden._kernel.arrays import Array, Indices, Mask
+from pipewarden._kernel.clock import Time
 
 
 @attrs.frozen
@@ -47,6 +48,40 @@ class SensorFault:
         return (times >= self.start) & (times < self.end)
 
 
+@attrs.frozen
+class DemandShift:
+    """A time in which every consumer draws more, by a `share` such as 0.1, or less if negative."""
+
+    share: float
+    start: float = -math.inf
+    end: float = math.inf
+
+
+@attrs.frozen(eq=False)
+class Consumption:
+    """Measured consumption, which takes the place of a model's demand patterns.
+
+    A node with a mean demand above 0 draws its `means` times the factor of its region: `regions`
+    and `means` go by node, and `factors` is (times, regions) and linear between the `times`.
+    The factors are those of the `columns` of a table of inflows, from its time `start` on.
+    """
+
+    times: Array
+    factors: Array
+    regions: Indices
+    means: Array
+    columns: tuple[str, ...] = ()
+    start: Time = 0.0
+
+    def at(self, time: float) -> Array:
+        """Return each node's demand. The days of a run-up to the record repeat its first day."""
+        first = self.times[0]
+        time = time if time >= first else first + (time - first) % 86_400
+        factors = np.array([np.interp(time, self.times, column) for column in self.factors.T])
+        demands: Array = self.means * factors[self.regions]
+        return demands
+
+
 @attrs.frozen(eq=False)
 class Scenario:
     """The times of a record, as in `Readings`, and the events in it.
@@ -54,6 +89,7 @@ class Scenario:
     `valves` holds the links that are open (true) or closed throughout, against the model.
     `demand_noise` is the relative standard deviation with which demands wander, correlated in time
     and space. In a `quiet` record no test is run: a pipe is left at rest, for a baseline.
+    `consumption` and `demand_shifts` are for models with the capability `Consumers`.
     """
 
     times: Array
@@ -63,3 +99,15 @@ class Scenario:
     faults: tuple[SensorFault, ...] = ()
     demand_noise: float = 0.0
     quiet: bool = False
+    consumption: Consumption | None = None
+    demand_shifts: tuple[DemandShift, ...] = ()
+
+    def demands_at(self, time: float, own: Array) -> Array:
+        """Return each node's demand before noise and leaks, where the model has its `own`."""
+        demands = own
+        if self.consumption is not None:
+            demands = np.where(self.consumption.means > 0, self.consumption.at(time), own)
+        for shift in self.demand_shifts:
+            if shift.start <= time < shift.end:
+                demands = np.where(demands > 0, demands * (1 + shift.share), demands)
+        return demands

@@ -8,11 +8,12 @@ from pipewarden.capabilities.frequency_response import FrequencyResponse
 from pipewarden.capabilities.graph import Graph, SinglePipe
 from pipewarden.capabilities.operations import Operations
 from pipewarden.capabilities.quadratic_law import QuadraticLaw
-from pipewarden.capabilities.simulation import Simulation
+from pipewarden.capabilities.simulation import Consumers, Simulation
 from pipewarden.capabilities.steady_state import SteadyState
 from pipewarden.capabilities.switchable import Switchable
 
 __all__ = [
+    "Consumers",
     "Dynamics",
     "FrequencyResponse",
     "Graph",

@@ -10,6 +10,7 @@ import numpy as np
 from pipewarden._kernel.arrays import Array
 from pipewarden._kernel.channel import Channel
 from pipewarden._kernel.scenario import Scenario
+from pipewarden.capabilities.steady_state import SteadyState
 
 
 @runtime_checkable
@@ -33,3 +34,11 @@ class Simulation(Protocol):
         Sensor faults are not the model's business. A leak or valve change that it cannot simulate
         raises `InputError`, and a failed step raises `SolveError`.
         """
+
+
+@runtime_checkable
+class Consumers(Simulation, SteadyState, Protocol):
+    """A network whose simulated demands are those of `Scenario.demands_at`."""
+
+    def mean_demands(self) -> Array:
+        """Return each node's demand in the model, averaged over its patterns."""

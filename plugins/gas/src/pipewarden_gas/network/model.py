@@ -94,8 +94,8 @@ class GasNetwork(pw.Network):
         return GasNetwork(self.name, self.units, self._hydraulics, bytes(valves))
 
     def model_times(self, readings: pw.Readings) -> pw.Array:
-        """Return the readings' own times, since nothing in the model runs on a clock."""
-        return readings.times
+        """Return the wall clock's times, since nothing in the model runs on a clock."""
+        return readings.wall_times
 
     def expected_demands(self, times: pw.Array) -> Demands:
         """Return the file's demands, the same at all times."""
@@ -181,6 +181,10 @@ class GasNetwork(pw.Network):
         """Return a network whose resistances are each up to `error` off."""
         elements = simulation.perturbed(self._hydraulics.elements, error, rng)
         return GasNetwork(self.name, self.units, Hydraulics(elements), self._valves)
+
+    def mean_demands(self) -> pw.Array:
+        """Return the file's demands."""
+        return self._hydraulics.demands
 
     def simulate(
         self, scenario: pw.Scenario, channels: Sequence[pw.Channel], rng: np.random.Generator

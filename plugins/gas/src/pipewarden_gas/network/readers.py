@@ -9,7 +9,14 @@ from typing import TYPE_CHECKING, ClassVar, Literal
 import attrs
 
 import pipewarden as pw
-from pipewarden.capabilities import Graph, QuadraticLaw, Simulation, SteadyState, Switchable
+from pipewarden.capabilities import (
+    Consumers,
+    Graph,
+    QuadraticLaw,
+    Simulation,
+    SteadyState,
+    Switchable,
+)
 
 if TYPE_CHECKING:
     from pipewarden_gas.network.elements import Elements
@@ -19,7 +26,14 @@ if TYPE_CHECKING:
 class Settings(pw.NetworkModel):
     """The options that both readers take. Each overrides what the file says."""
 
-    offers: ClassVar[tuple[type, ...]] = (Graph, SteadyState, Switchable, QuadraticLaw, Simulation)
+    offers: ClassVar[tuple[type, ...]] = (
+        Graph,
+        SteadyState,
+        Switchable,
+        QuadraticLaw,
+        Simulation,
+        Consumers,
+    )
 
     valves: Mapping[str, Literal["open", "closed"]] = pw.option(
         {}, "The believed state of valves and stations, as valve_1:closed."

@@ -93,16 +93,21 @@ def _leaking_pipes(layout: pw.Layout, leaks: Sequence[pw.Leak]) -> set[str]:
     return pipes
 
 
+def _nominated(own: pw.Array, scenario: pw.Scenario, time: float) -> pw.Array:
+    """Return the scenario's demands. Entries with a set flow keep their share of what is drawn."""
+    demands, exits = scenario.demands_at(time, own), own > 0
+    load = demands[exits].sum() / own[exits].sum() if exits.any() else 1.0
+    return np.where(exits, demands, own * load)
+
+
 def _demands(own: pw.Array, scenario: pw.Scenario, rng: np.random.Generator) -> Iterator[pw.Array]:
     """Yield demands that wander as a first-order process, partly together and partly alone."""
-    if not scenario.demand_noise:
-        yield from (own for _ in scenario.times)
-        return
     drift = np.zeros(len(own) + 1)
-    for memory in np.exp(-np.diff(scenario.times, prepend=-np.inf) / _DEMAND_MEMORY):
+    memories = np.exp(-np.diff(scenario.times, prepend=-np.inf) / _DEMAND_MEMORY)
+    for time, memory in zip(scenario.times, memories, strict=True):
         drift = memory * drift + math.sqrt(1 - memory**2) * rng.standard_normal(len(drift))
         mixed = math.sqrt(_COMMON_VARIANCE) * drift[0] + math.sqrt(1 - _COMMON_VARIANCE) * drift[1:]
-        yield own * np.maximum(1 + scenario.demand_noise * mixed, 0)
+        yield _nominated(own, scenario, time) * np.maximum(1 + scenario.demand_noise * mixed, 0)
 
 
 def _solve(hydraulics: Hydraulics, valves: bytes, demands: pw.Array) -> GasSolution:
@@ -169,11 +174,12 @@ def simulate(
     probe = hydraulics.probes(channels)
     metered = probe.places[probe.metered] - size
 
-    values = np.empty((len(times), len(channels)))
+    values, before = np.empty((len(times), len(channels))), own
     for row, drawn in enumerate(_demands(own, scenario, rng)):
-        if row and not scenario.demand_noise and (shares[:, row] == shares[:, row - 1]).all():
+        if row and (drawn == before).all() and (shares[:, row] == shares[:, row - 1]).all():
             values[row] = values[row - 1]
             continue
+        before = drawn
         demands, leaking = np.zeros(nodes), np.zeros((nodes, 2))
         demands[: len(drawn)] = drawn
         np.add.at(leaking, places, shares[:, [row]] * sizes)

@@ -29,10 +29,7 @@ def _counted(kinds: list[str]) -> str:
 def describe(model: Model) -> dict[str, str]:
     """Say how the file was understood."""
     layout, patterns, outflows, own = model.layout, model.patterns, model.outflows, model.units.own
-    mean = patterns.factors(
-        model.demand_patterns, np.arange(0.0, model.cycle, max(patterns.step, 60))
-    )
-    total = mean.mean(axis=0) @ model.base_demands.sum(axis=1) / model.flow_scale
+    total = model.mean_demands.sum() / model.flow_scale
     demand = f"{total:.4g} {own['flow']} on average"
     demand += ", pressure-driven" * bool(outflows.demand_law)
     demand += f", {np.count_nonzero(outflows.emitters)} emitters" * bool(outflows.emitters.any())

@@ -87,6 +87,13 @@ class Model:
         return np.asarray(abs(self.base_demands).sum(axis=0) > 0)
 
     @cached_property
+    def mean_demands(self) -> pw.Array:
+        """Each node's demand, averaged over the file's run."""
+        times = np.arange(0.0, self.cycle, max(self.patterns.step, 60))
+        factors = self.patterns.factors(self.demand_patterns, times).mean(axis=0)
+        return np.asarray(factors @ self.base_demands)
+
+    @cached_property
     def reservoirs(self) -> tuple[int, ...]:
         """The fixed nodes that store nothing."""
         return tuple(n for n in np.flatnonzero(self.layout.fixed).tolist() if n not in self.tanks)

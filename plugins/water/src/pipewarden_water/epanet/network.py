@@ -73,8 +73,8 @@ class EpanetNetwork(pw.Network):
         return self._model.layout
 
     def model_times(self, readings: pw.Readings) -> pw.Array:
-        """Return the times as seconds into the model's run."""
-        return readings.times - self._origin(dated=readings.dated)
+        """Return the wall clock's times as seconds into the model's run."""
+        return readings.wall_times - self._origin(dated=readings.dated)
 
     def _origin(self, *, dated: bool) -> float:
         if not dated:
@@ -159,6 +159,10 @@ class EpanetNetwork(pw.Network):
         if real.resistances is not None and real.demands is not None:
             resistances, demands = resistances * real.resistances, demands * real.demands
         return attrs.evolve(self, departures=Departures(real.held, resistances, demands))
+
+    def mean_demands(self) -> pw.Array:
+        """Return each node's demand in the file, averaged over its patterns."""
+        return self._model.mean_demands
 
     def simulate(
         self, scenario: pw.Scenario, channels: Sequence[pw.Channel], rng: np.random.Generator

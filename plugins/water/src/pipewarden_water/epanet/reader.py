@@ -9,7 +9,14 @@ from typing import ClassVar
 import attrs
 
 import pipewarden as pw
-from pipewarden.capabilities import Graph, Operations, Simulation, SteadyState, Switchable
+from pipewarden.capabilities import (
+    Consumers,
+    Graph,
+    Operations,
+    Simulation,
+    SteadyState,
+    Switchable,
+)
 
 
 @attrs.frozen
@@ -18,7 +25,14 @@ class EpanetReader(pw.NetworkModel):
 
     name: ClassVar[str] = "epanet"
     suffixes: ClassVar[tuple[str, ...]] = (".inp",)
-    offers: ClassVar[tuple[type, ...]] = (Graph, SteadyState, Switchable, Simulation, Operations)
+    offers: ClassVar[tuple[type, ...]] = (
+        Graph,
+        SteadyState,
+        Switchable,
+        Simulation,
+        Operations,
+        Consumers,
+    )
 
     start_date: str | None = pw.option(
         None,

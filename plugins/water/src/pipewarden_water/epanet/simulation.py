@@ -17,6 +17,7 @@ from pipewarden_water.epanet.hydraulics import require_supply
 from pipewarden_water.epanet.model import Model
 from pipewarden_water.epanet.probes import locate
 from pipewarden_water.epanet.rules import Command
+from pipewarden_water.epanet.splitting import MIDDLE
 from pipewarden_water.epanet.wandering import Wandering
 
 _MOST_STEPS = 5_000_000
@@ -126,9 +127,12 @@ def play(
     spread = scenario.demand_noise
     wandering = Wandering(model.layout, spread, rng) if spread else None
     probes = locate(model, [(channel.quantity, channel.at) for channel in channels])
+    own = np.flatnonzero([not node.id.startswith(MIDDLE) for node in model.layout.nodes])
     values, row, before = np.empty((len(stops), len(channels))), 0, 0
     while True:
-        demands = run.expected_demands() * (1.0 if real.demands is None else real.demands)
+        demands = run.expected_demands()
+        demands[own] = scenario.demands_at(lag + run.elapsed, demands[own])
+        demands *= 1.0 if real.demands is None else real.demands
         if wandering:
             demands *= wandering.after(run.elapsed - before)
         before = run.elapsed

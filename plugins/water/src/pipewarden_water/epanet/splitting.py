@@ -11,6 +11,8 @@ from pipewarden_water.epanet.codes import (
 from pipewarden_water.epanet.engine import Project
 from pipewarden_water.epanet.source import Source
 
+MIDDLE = "~leak~"
+
 
 def open_project(source: Source, splits: tuple[str, ...]) -> Project:
     """Open the file, with a new last junction in the middle of each of the pipes in `splits`."""
@@ -18,7 +20,7 @@ def open_project(source: Source, splits: tuple[str, ...]) -> Project:
     if splits:
         project.call("closeH")
         for number, pipe in enumerate(splits):
-            _split(project, pipe, f"~leak~{number}")
+            _split(project, pipe, f"{MIDDLE}{number}")
         project.call("openH")
     return project
 
