@@ -11,15 +11,12 @@ import pipewarden as pw
 from harness import shared, show, timed
 from pipewarden.capabilities import FrequencyResponse
 from pipewarden.capabilities.frequency_response import ComplexArray
-from pipewarden_transient_leak import planning
-from pipewarden_transient_leak.covariance import SampleCovariance
-from pipewarden_transient_leak.rules import RULES, Rscm, Scm
+from pipewarden_transient_leak import glrt, improvements, planning
 from transient_traces import case, pipes
 
 PFA, AREA, PLACE = 0.001, 1.4e-4, 600.0
 PLACES = np.arange(5.0, 2000.0, 5.0)
 DRAWS, TRIALS = 500, 200
-TESTS = {"rd-scm": 1, "ld-scm": 1, "ld-rscm": 2, "ld-pooled": 2}
 
 
 def setting(places: pw.Array) -> tuple[ComplexArray, ComplexArray, ComplexArray]:
@@ -52,18 +49,21 @@ def rates() -> None:
     for records in (600, 128, 72):
         alarms: Counter[tuple[str, bool]] = Counter()
         for _ in range(DRAWS):
-            sample = SampleCovariance.of(draw(rng, covariance, records), signatures)
-            rules = {name: RULES[name](sample) for name in TESTS}
-            noise = draw(rng, covariance, TRIALS, 2)
-            for leaking, tests in ((False, noise), (True, noise + leak)):
-                for name, rule in rules.items():
-                    decision = rule.decide(tests[:, : TESTS[name]])
-                    alarms[name, leaking] += int(np.sum(decision.p_value < PFA))
-                    if isinstance(rule, Scm):
-                        level = -special.stdtrit(rule.search.freedom, PFA / 2)
-                        passed = np.abs(decision.scores).max(axis=1) > level
-                        alarms["ld-scm, threshold as published", leaking] += int(passed.sum())
-        for name in (*TESTS, "ld-scm, threshold as published"):
+            quiet, noise = draw(rng, covariance, records), draw(rng, covariance, TRIALS, 2)
+            y, z = np.moveaxis(np.array([noise, noise + leak]), 2, 0)
+            R = improvements.WhitenedCovariance(quiet, signatures)
+            found = {
+                "rd-scm": glrt.rd_scm(R, y, PFA),
+                "ld-scm": glrt.ld_scm(R, y, PFA),
+                "ld-rscm": glrt.ld_rscm(R, y, z, PFA),
+                "ld-pooled": improvements.ld_pooled(R, (y + z) / np.sqrt(2), PFA),
+            }
+            passed = {name: statistic.p_value < PFA for name, statistic in found.items()}
+            level = -special.stdtrit(2 * (R.K - R.N) + 3, PFA / 2)
+            passed["ld-scm, threshold as printed"] = np.abs(found["ld-scm"].scores).max(-1) > level
+            for name, (intact, leaking) in passed.items():
+                alarms.update({(name, False): int(intact.sum()), (name, True): int(leaking.sum())})
+        for name in passed:
             shares = (alarms[name, leaking] / (DRAWS * TRIALS) for leaking in (False, True))
             rows.append([records, name, *shares])
     show("Spectra at an SNR of −3 dB", ["K", "detector", "false alarms", "detections"], rows)
@@ -76,16 +76,15 @@ def cost() -> None:
     """Time one LD-RSCM decision against one eigendecomposition."""
     signatures, _, covariance = setting(np.arange(2.5, 2000.0, 5.0))
     rng = np.random.default_rng(6)
-    noise, tests = draw(rng, covariance, 128), draw(rng, covariance, 2)
+    noise, (y, z) = draw(rng, covariance, 128), draw(rng, covariance, 2)
     matrix = noise.T @ noise.conj() / len(noise)
-    rule = Rscm.calibrated(SampleCovariance.of(noise, signatures))
     unit, _ = timed(lambda: np.linalg.eigh(matrix), 200)
-    decision, _ = timed(lambda: rule.decide(tests), 200)
-    whole, _ = timed(
-        lambda: Rscm.calibrated(SampleCovariance.of(noise, signatures)).decide(tests), 200
+    whole, _ = timed(lambda: glrt.ld_rscm(glrt.SampleCovariance(noise, signatures), y, z, PFA), 200)
+    show(
+        "One LD-RSCM decision, 400 places, 50 values of ρ",
+        ["Eigendecompositions"],
+        [[whole / unit]],
     )
-    rows = [["once calibrated", decision / unit], ["from the noise records", whole / unit]]
-    show("One LD-RSCM decision, 400 places, 50 values of ρ", ["", "eigendecompositions"], rows)
 
 
 PARTS = {"rates": rates, "cost": cost, "case": case, "pipes": pipes}

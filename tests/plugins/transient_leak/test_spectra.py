@@ -3,10 +3,8 @@ import pytest
 from scipy import signal, stats
 
 import pipewarden as pw
-from pipewarden_transient_leak import planning
-from pipewarden_transient_leak.covariance import SampleCovariance
+from pipewarden_transient_leak import glrt, improvements, planning
 from pipewarden_transient_leak.noise import Autoregression
-from pipewarden_transient_leak.rules import RULES
 from pipewarden_transient_leak.spectra import Spectra, judge
 
 N = 16
@@ -23,8 +21,12 @@ def noise(rng, *shape):
     return white(rng, *shape, N) @ np.linalg.cholesky(COVARIANCE).T
 
 
-def calibrated(method, rng, records):
-    return RULES[method](SampleCovariance.of(noise(rng, records), SIGNATURES))
+def statistic(method, records, y, z):
+    covariance = improvements.WhitenedCovariance(records, SIGNATURES)
+    if method == "ld-rscm":
+        return improvements.ld_rscm_finite(covariance, y, z, 0.001)
+    tests = {"ld-pooled": improvements.ld_pooled, "ld-scm": glrt.ld_scm, "rd-scm": glrt.rd_scm}
+    return tests[method](covariance, z, 0.001)
 
 
 @pytest.mark.parametrize(
@@ -41,9 +43,11 @@ def calibrated(method, rng, records):
 )
 def test_false_alarms_keep_their_rate(method, records):
     rng = np.random.default_rng(1)
-    p_values = [
-        calibrated(method, rng, records).decide(noise(rng, 100, 2)).p_value for _ in range(60)
-    ]
+    p_values = []
+    for _ in range(60):
+        quiet, (y, z) = noise(rng, records), noise(rng, 100, 2).swapaxes(0, 1)
+        judged = z if method == "ld-rscm" else (y + z) / np.sqrt(2)
+        p_values.append(statistic(method, quiet, y, judged).p_value)
     low, high = (stats.binom.ppf(q, 6000, rate) for q, rate in ((1e-3, 0.012), (1 - 1e-3, 0.025)))
     assert low < np.sum(np.less(p_values, 0.02)) < high
 
@@ -52,9 +56,9 @@ def test_false_alarms_keep_their_rate(method, records):
 def test_the_smallest_area_is_found_nine_times_in_ten(method):
     rng, found = np.random.default_rng(2), []
     for _ in range(20):
-        rule = calibrated(method, rng, 100)
-        tests = noise(rng, 50, 2) + rule.smallest(0.001, 2)[30] * SIGNATURES[30]
-        found.append(rule.decide(tests).p_value < 0.001)
+        records, z = noise(rng, 100), noise(rng, 50)
+        z += statistic(method, records, None, z).smallest[30] * SIGNATURES[30]
+        found.append(statistic(method, records, None, z).p_value < 0.001)
     assert np.mean(found) == pytest.approx(0.9, abs=0.06)
 
 
@@ -69,43 +73,45 @@ def test_ld_scm_is_equation_9():
             for g in SIGNATURES
         ]
     )
-    scores = judge(Spectra(z, records, SIGNATURES, PLACES), "ld-scm").scores
+    spectra = Spectra([z, noise(rng)], records, SIGNATURES, PLACES)
+    scores = judge(spectra, "ld-scm", published=True).scores
     assert scores**2 == pytest.approx((2 * (40 - N) + 3) * delta / (1 - delta))
 
 
-def test_ld_rscm_is_algorithm_2():
+@pytest.mark.parametrize(("count", "published"), [(70, False), (20, True)])
+def test_ld_rscm_is_algorithm_2(count, published):
     rng = np.random.default_rng(4)
-    records, (y, z) = noise(rng, 70), noise(rng, 2) + 0.3 * SIGNATURES[30]
-    sample = records.T @ records.conj() / 70
+    records, (y, z) = noise(rng, count), noise(rng, 2) + 0.3 * SIGNATURES[30]
+    sample = records.T @ records.conj() / count
     scale, solved = np.trace(sample).real / N, np.linalg.solve(sample, SIGNATURES.T).T
     best = np.argmax((solved.conj() @ y).real ** 2 / (solved.conj() * SIGNATURES).sum(axis=1).real)
     g, options = SIGNATURES[best], []
-    for rho in np.linspace(0.02, 0.98, 49):
+    for rho in np.linspace(0.02, 1 - 1e-8, 50):
         inverse = np.linalg.inv((1 - rho) * sample / scale + rho * np.eye(N))
         once, twice = (g.conj() @ inverse @ g).real, (g.conj() @ inverse @ inverse @ g).real
-        kept = 1 - N / 70 + rho * np.trace(inverse).real / 70
+        kept = 1 - N / count + rho * np.trace(inverse).real / count
         variance = scale / (2 * (1 - rho)) * (1 - rho * twice / once) / kept**2
         matched = (g.conj() @ inverse @ z).real
         options.append((once / variance, matched**2 / once / variance, matched / once))
-    _, statistic, area = max(options)
-    verdict = judge(Spectra([y, z], records, SIGNATURES, PLACES), "ld-rscm")
+    _, chi2, area = max(options)
+    verdict = judge(Spectra([y, z], records, SIGNATURES, PLACES), "ld-rscm", published=published)
     assert (verdict.place, verdict.area) == pytest.approx((PLACES[best], area))
-    assert verdict.p_value == pytest.approx(stats.chi2.sf(statistic, 1), rel=1e-4)
+    assert verdict.p_value == pytest.approx(stats.chi2.sf(chi2, 1), rel=1e-4)
 
 
 def test_theorems_1_and_2_predict_the_statistic():
     rng, g, rho = np.random.default_rng(5), SIGNATURES[30], 0.3
-    calm, scores = [], []
+    at_rest, scores = [], []
     for _ in range(300):
         records = noise(rng, 32)
         sample = records.T @ records.conj()
         w = np.linalg.solve((1 - rho) * N * sample / np.trace(sample) + rho * np.eye(N), g)
         gain, variance = (w.conj() @ g).real, (w.conj() @ COVARIANCE @ w).real / 2
-        calm.append(variance / gain)
+        at_rest.append(variance / gain)
         scores.append(0.5 * gain / np.sqrt(variance))
     variance, merit = planning.asymptotics(COVARIANCE, g[None], 32, rho)
     found = stats.ncx2.sf(stats.chi2.isf(0.001, 1), 1, np.square(scores)).mean()
-    assert variance == pytest.approx(np.mean(calm), rel=0.03)
+    assert variance == pytest.approx(np.mean(at_rest), rel=0.03)
     assert planning.detection_probability(merit, 0.5) == pytest.approx(found, abs=0.02)
     assert merit < planning.oracle_merit(COVARIANCE, g[None])
 
@@ -157,3 +163,11 @@ def test_the_autoregression_whitens_noise_that_passes_between_sensors():
 def test_unusable_spectra_are_refused(arguments, method, message):
     with pytest.raises(pw.InputError, match=message):
         judge(Spectra(*arguments), method)
+
+
+def test_the_published_ld_rscm_makes_up_no_second_test():
+    rng = np.random.default_rng(8)
+    spectra = Spectra(noise(rng) + SIGNATURES[30], noise(rng, 70), SIGNATURES, PLACES)
+    assert judge(spectra, "ld-rscm").alarm
+    with pytest.raises(pw.InputError, match="needs a second test"):
+        judge(spectra, "ld-rscm", published=True)

@@ -37,8 +37,15 @@ class _HammerTest(pw.Detector):
         from pipewarden_transient_leak.residuals import SensorErrors
 
         errors = SensorErrors(self.gain_error, self.position_error, self.clock_error)
-        analysis = analyse(case, self.name, self.max_frequency, errors)
-        return result_of(case, analysis)
+        published = isinstance(self, _PaperTest) and self.published
+        return result_of(case, analyse(case, self.name, self.max_frequency, errors, published))
+
+
+@attrs.frozen
+class _PaperTest(_HammerTest):
+    published: bool = pw.option(
+        False, "Decide as the paper does: without averaging tests or allowing for few records."
+    )
 
 
 @attrs.frozen
@@ -49,21 +56,21 @@ class LdPooled(_HammerTest):
 
 
 @attrs.frozen
-class LdScm(_HammerTest):
+class LdScm(_PaperTest):
     """Find a leak from water hammer by a likelihood ratio; needs a long quiet record."""
 
     name: ClassVar[str] = "ld-scm"
 
 
 @attrs.frozen
-class LdRscm(_HammerTest):
+class LdRscm(_PaperTest):
     """Place a leak by one water-hammer test and judge it by the next, with regularised noise."""
 
     name: ClassVar[str] = "ld-rscm"
 
 
 @attrs.frozen
-class RdScm(_HammerTest):
+class RdScm(_PaperTest):
     """Find any departure of water hammer from the intact pipe's; needs a long quiet record."""
 
     name: ClassVar[str] = "rd-scm"

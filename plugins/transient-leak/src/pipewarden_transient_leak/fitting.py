@@ -11,16 +11,16 @@ from scipy import optimize
 import pipewarden as pw
 from pipewarden.capabilities import FrequencyResponse
 from pipewarden.capabilities.frequency_response import ComplexArray
-from pipewarden_transient_leak.residuals import Evidence, View, views
+from pipewarden_transient_leak.residuals import MeasuredSpectra, ParityResidual, residuals_of
 
-_SPEEDS = np.exp(np.linspace(-0.45, 0.45, 61))
-_STEPS, _ROUNDS = 12, 5
-_SETTLED = 0.3
-"""A gain in χ² that is not worth another step."""
+_SPEEDS = np.exp(np.linspace(-0.45, 0.45, 61))  # Steps of 1.5 %, finer than the dips of χ².
+_STEPS, _ROUNDS = 12, 5  # Caps on Gauss–Newton steps, and on updates of the quadratic friction.
+_SETTLED = 0.3  # A gain in χ² that moves no number by more than half its standard error.
+_AREA_RANGE = 30  # The linear estimate of a large hole's area can be far too low.
 
 
 @attrs.frozen(eq=False)
-class Family:
+class PipeFamily:
     """Pipes that differ in some numbers: the model's parameters, then perhaps place and area."""
 
     pipe: FrequencyResponse
@@ -31,7 +31,7 @@ class Family:
     highest: pw.Array
 
     @classmethod
-    def intact(cls, pipe: FrequencyResponse) -> Family:
+    def intact(cls, pipe: FrequencyResponse) -> PipeFamily:
         """Return the pipes without a hole."""
         known = pipe.parameters
         centre, spread, lowest = np.array(
@@ -39,15 +39,15 @@ class Family:
         ).T
         return cls(pipe, list(known), centre, spread, lowest, centre + 10 * spread)
 
-    def holed(self, place: float, area: float, last: float) -> Family:
+    def holed(self, place: float, area: float, last: float) -> PipeFamily:
         """Return the same pipes with a hole of about this size, upstream of `last` metres."""
-        return Family(
+        return PipeFamily(
             self.pipe,
             [*self.names, "place", "area"],
             np.append(self.centre, [place, area]),
-            np.append(self.spread, [last, 30 * area]),
+            np.append(self.spread, [last, _AREA_RANGE * area]),
             np.append(self.lowest, [1e-3 * last, 1e-2 * area]),
-            np.append(self.highest, [0.999 * last, 30 * area]),
+            np.append(self.highest, [0.999 * last, _AREA_RANGE * area]),
         )
 
     def member(self, values: pw.Array) -> FrequencyResponse:
@@ -67,9 +67,9 @@ class Distortion:
     slopes: ComplexArray
 
     @classmethod
-    def of(cls, evidence: Evidence, family: Family, values: pw.Array) -> Distortion:
+    def of(cls, measured: MeasuredSpectra, family: PipeFamily, values: pw.Array) -> Distortion:
         """Ask the model, which is costly."""
-        spectra, slopes = evidence.distortion(family.member(values))
+        spectra, slopes = measured.distortion(family.member(values))
         return cls(values, spectra, np.array([slopes.get(n, 0 * spectra) for n in family.names]))
 
     def __call__(self, values: pw.Array) -> ComplexArray:
@@ -78,33 +78,33 @@ class Distortion:
 
 
 @attrs.frozen(eq=False)
-class Fit:
-    """One member of a family, held against the evidence.
+class PipeFit:
+    """One member of a family, held against the spectra.
 
     Each test's `slopes` say how its residual falls when each number rises by its spread.
     """
 
-    family: Family
+    family: PipeFamily
     values: pw.Array
     distortion: Distortion
-    views: Sequence[View]
+    residuals: Sequence[ParityResidual]
     slopes: Sequence[pw.Array]
 
     @classmethod
     def at(
-        cls, evidence: Evidence, family: Family, values: pw.Array, distortion: Distortion
-    ) -> Fit:
+        cls, measured: MeasuredSpectra, family: PipeFamily, values: pw.Array, distortion: Distortion
+    ) -> PipeFit:
         """Linearise about `values`."""
         pipe = family.member(values)
-        seen = views(evidence, pipe, evidence.spectra - distortion(values))
+        seen = residuals_of(measured, pipe, measured.spectra - distortion(values))
         nudge = 1e-7
         nudged = [family.member(values + shift) for shift in np.diag(nudge * family.spread)]
-        responses = np.array([p.response(evidence.channels, evidence.s) for p in (pipe, *nudged)])
+        responses = np.array([p.response(measured.channels, measured.s) for p in (pipe, *nudged)])
         changes = (responses[1:] - responses[0]) / nudge
         bends = distortion.slopes.swapaxes(0, 1) * family.spread[:, None, None]
         slopes = [
-            view.remains(changes * view.excitation[:, None] + bend)
-            for view, bend in zip(seen, bends, strict=True)
+            residual.remains(changes * residual.excitation[:, None] + bend)
+            for residual, bend in zip(seen, bends, strict=True)
         ]
         return cls(family, values, distortion, seen, slopes)
 
@@ -126,7 +126,7 @@ class Fit:
 
     @property
     def _target(self) -> pw.Array:
-        return np.concatenate([*(view.residual for view in self.views), -self._offsets])
+        return np.concatenate([*(residual.vector for residual in self.residuals), -self._offsets])
 
     @property
     def cost(self) -> float:
@@ -170,35 +170,37 @@ def rough_speed(
     return pipes[int(np.argmax(explained))]
 
 
-def fitted(evidence: Evidence, family: Family, start: pw.Array) -> Fit:
-    """Return the member of the family that explains the evidence best, searching from `start`."""
+def fit_pipe(measured: MeasuredSpectra, family: PipeFamily, start: pw.Array) -> PipeFit:
+    """Return the member of the family that explains the spectra best, searching from `start`."""
     values = np.clip(start, family.lowest, family.highest)
-    distortion = Distortion.of(evidence, family, values)
+    distortion = Distortion.of(measured, family, values)
     for _ in range(_ROUNDS):
-        fit = _descended(evidence, Fit.at(evidence, family, values, distortion))
+        fit = _descend(measured, PipeFit.at(measured, family, values, distortion))
         values = fit.values
         if np.array_equal(values, distortion.about):
             break
-        distortion = Distortion.of(evidence, family, values)
-        errors = zip(fit.views, distortion.spectra - fit.distortion(values), strict=True)
-        if sum(np.sum(view.remains(error[None]) ** 2) for view, error in errors) < _tolerance(fit):
+        distortion = Distortion.of(measured, family, values)
+        errors = zip(fit.residuals, distortion.spectra - fit.distortion(values), strict=True)
+        if sum(
+            np.sum(residual.remains(error[None]) ** 2) for residual, error in errors
+        ) < _tolerance(fit):
             break
     return fit
 
 
-def _tolerance(fit: Fit) -> float:
+def _tolerance(fit: PipeFit) -> float:
     """Return the χ² that matters, which is more where the model is far from the data anyway."""
-    return _SETTLED * max(1.0, fit.cost / sum(view.checked for view in fit.views))
+    return _SETTLED * max(1.0, fit.cost / sum(residual.checked for residual in fit.residuals))
 
 
-def _descended(evidence: Evidence, fit: Fit) -> Fit:
+def _descend(measured: MeasuredSpectra, fit: PipeFit) -> PipeFit:
     for _ in range(_STEPS):
         move, gain = fit.step()
         if gain < _tolerance(fit):
             break
         for share in (1.0, 0.3, 0.1):
             values = np.clip(fit.values + share * move, fit.family.lowest, fit.family.highest)
-            trial = Fit.at(evidence, fit.family, values, fit.distortion)
+            trial = PipeFit.at(measured, fit.family, values, fit.distortion)
             if trial.cost < fit.cost:
                 fit = trial
                 break

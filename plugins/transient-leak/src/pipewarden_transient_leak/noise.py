@@ -10,7 +10,8 @@ import numpy as np
 import pipewarden as pw
 from pipewarden.capabilities.frequency_response import ComplexArray
 
-_LONGEST_MEMORY = 24
+_LONGEST_MEMORY = 24  # Lags: enough for a dozen peaks in the spectrum.
+_READINGS_PER_TAP = 20  # With fewer, the filter would be fitted to chance.
 
 
 @attrs.frozen(eq=False)
@@ -28,7 +29,7 @@ class Autoregression:
         """Solve the Yule–Walker equations, with the order chosen by Hannan and Quinn (1979)."""
         count, width = sum(map(len, runs)), runs[0].shape[1]
         scale = np.concatenate(runs).std(axis=0)
-        most = min(_LONGEST_MEMORY, count // (20 * width), min(map(len, runs)) - 1)
+        most = min(_LONGEST_MEMORY, count // (_READINGS_PER_TAP * width), min(map(len, runs)) - 1)
         lagged = np.array(
             [sum(run[lag:].T @ run[: len(run) - lag] for run in runs) for lag in range(most + 1)]
         ) / (count * np.outer(scale, scale))

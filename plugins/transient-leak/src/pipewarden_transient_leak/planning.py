@@ -10,12 +10,9 @@ from scipy import optimize, special
 
 import pipewarden as pw
 from pipewarden.capabilities.frequency_response import ComplexArray
-from pipewarden_transient_leak.search import Search
+from pipewarden_transient_leak.thresholds import POWER
 
 __all__ = ["asymptotics", "detection_probability", "oracle_merit", "smallest_area"]
-
-POWER = 0.9
-"""How often a leak of the smallest size is found."""
 
 
 def oracle_merit(covariance: ComplexArray, signatures: ComplexArray) -> pw.Array:
@@ -51,6 +48,7 @@ def detection_probability(
     merit: pw.Array, area: float, pfa: float = 0.001, *, sides: int = 2
 ) -> pw.Array:
     """Return how often a hole at a known place is found. The oracle has 1 side, LD-RSCM has 2."""
+    # Erratum: Theorem 2 prints Q₂ as a distribution function, and means one minus that.
     score, level = area * np.sqrt(2 * merit), -special.ndtri(pfa / sides)
     return np.asarray(special.ndtr(score - level) + (sides - 1) * special.ndtr(-score - level))
 
@@ -58,10 +56,3 @@ def detection_probability(
 def smallest_area(merit: pw.Array, pfa: float = 0.001, *, sides: int = 2) -> pw.Array:
     """Return the area that is found nine times in ten, if its place is known."""
     return np.asarray((special.ndtri(POWER) - special.ndtri(pfa / sides)) / np.sqrt(2 * merit))
-
-
-def needed_score(search: Search, pfa: float) -> float:
-    """Return the mean score at which a leak passes the threshold nine times in ten."""
-    level = search.threshold(pfa)
-    # The noncentral Student law is nearly normal, with this spread.
-    return float(level + special.ndtri(POWER) * np.sqrt(1 + level**2 / (2 * search.freedom)))

@@ -9,22 +9,24 @@ import numpy as np
 import pipewarden as pw
 from pipewarden.capabilities import SinglePipe
 from pipewarden.figures import Plot, Series
-from pipewarden_transient_leak.analysis import RIVAL, Analysis
-from pipewarden_transient_leak.fitting import Fit
+from pipewarden_transient_leak.analysis import RIVAL, TraceAnalysis
+from pipewarden_transient_leak.fitting import PipeFit
 from pipewarden_transient_leak.spectra import Verdict
 
 _ALONG = "metres along the pipe"
+_AT_THE_END = 0.98  # A sensor this far along leaves too little pipe unwatched to mention.
+_ODD_SPEED = 0.1  # Tables give wave speeds to about this share; more suggests a misplaced sensor.
 
 
-def result_of(case: pw.Case, analysis: Analysis) -> pw.Result:
+def result_of(case: pw.Case, analysis: TraceAnalysis) -> pw.Result:
     """Report the analysis in the user's units."""
     verdict, traces = analysis.verdict, analysis.traces
     fit = analysis.holes[0] if verdict.alarm and analysis.holes else analysis.intact
     pipe, smallest = fit.pipe, zip(verdict.places, verdict.smallest_area, strict=True)
     flows = np.array([pipe.leak_flow(*hole) for hole in smallest]) / case.flow.scale
-    doubts = list(traces.doubts)
+    violations = list(traces.violations)
     if analysis.misfit:
-        doubts.append(
+        violations.append(
             f"The best fit leaves {np.sqrt(analysis.misfit):.3g} times the noise of the baseline, "
             "and the test was made that much less sensitive. Look for a second leak, a branch, "
             "trapped air, a sensor that is misplaced, drifts or saturates, or fronts too sharp for "
@@ -44,38 +46,38 @@ def result_of(case: pw.Case, analysis: Analysis) -> pw.Result:
     }
     return pw.Result(
         findings=[_finding(analysis)] if verdict.alarm else [],
-        pfa=None if doubts else case.pfa,
-        warnings=[*traces.remarks, *doubts, *_remarks(case, traces.channels, fit)],
+        pfa=None if violations else case.pfa,
+        warnings=[*traces.remarks, *violations, *_model_warnings(case, traces.channels, fit)],
         details=details,
         figures=[_scores(analysis), _smallest(verdict.places, flows, case.flow.unit)],
         estimate=_estimate(case, analysis),
-        note="" if verdict.alarm else _limit(verdict, flows, case.flow.unit),
+        note="" if verdict.alarm else _detection_limit(verdict, flows, case.flow.unit),
     )
 
 
-def _rounded(value: float, digits: int) -> str:
+def _round_digits(value: float, digits: int) -> str:
     return f"{float(f'{value:.{digits}g}'):g}"
 
 
-def _limit(verdict: Verdict, flows: pw.Array, unit: str) -> str:
+def _detection_limit(verdict: Verdict, flows: pw.Array, unit: str) -> str:
     area = float(np.median(verdict.smallest_area))
     if not np.isfinite(area):
         return "With so little known of the noise, no leak could have been found at this pfa."
     return (
-        f"A leak of {_rounded(float(np.median(flows)), 2)} {unit} (a hole of "
-        f"{_rounded(1e6 * area, 2)} mm²) would have been found nine times in ten at a typical "
+        f"A leak of {_round_digits(float(np.median(flows)), 2)} {unit} (a hole of "
+        f"{_round_digits(1e6 * area, 2)} mm²) would have been found nine times in ten at a typical "
         f"place from {verdict.places[0]:.0f} to {verdict.places[-1]:.0f} m; near either end, only "
         "a larger one."
     )
 
 
-def _remarks(case: pw.Case, channels: Sequence[pw.Channel], fit: Fit) -> list[str]:
+def _model_warnings(case: pw.Case, channels: Sequence[pw.Channel], fit: PipeFit) -> list[str]:
     remarks = []
     last = max(float(channel.at) for channel in channels)
-    if last < 0.98 * case.model(SinglePipe).length:
+    if last < _AT_THE_END * case.model(SinglePipe).length:
         remarks.append(f"A leak beyond the last sensor, at {last:g} m, cannot be seen.")
     given = fit.family.pipe.parameters["wave_speed"].value
-    if abs(fit["wave_speed"] / given - 1) > 0.1:
+    if abs(fit["wave_speed"] / given - 1) > _ODD_SPEED:
         remarks.append(
             f"The waves travel at {fit['wave_speed']:.0f} m/s, not the model's {given:g} m/s. "
             "Check the sensors' positions."
@@ -83,7 +85,7 @@ def _remarks(case: pw.Case, channels: Sequence[pw.Channel], fit: Fit) -> list[st
     return remarks
 
 
-def _interval(fit: Fit, verdict: Verdict) -> tuple[float, float]:
+def _interval(fit: PipeFit, verdict: Verdict) -> tuple[float, float]:
     """Return where the hole lies with 95 % confidence."""
     place, reach = fit["place"], 1.96 * fit.sd("place")
     # A flat-topped peak has no curvature to go by, but its flanks still bound the place.
@@ -96,7 +98,7 @@ def _interval(fit: Fit, verdict: Verdict) -> tuple[float, float]:
     return float(low), float(high)
 
 
-def _finding(analysis: Analysis) -> pw.Finding:
+def _finding(analysis: TraceAnalysis) -> pw.Finding:
     verdict, traces = analysis.verdict, analysis.traces
     detected = max(t.start + (len(t.values) - 1) * traces.step for t in traces.tests)
     if not analysis.holes:
@@ -105,7 +107,7 @@ def _finding(analysis: Analysis) -> pw.Finding:
     fit, *rivals = analysis.holes
     place, area = fit["place"], fit["area"]
     flow, (low, high) = fit.pipe.leak_flow(place, area), _interval(fit, verdict)
-    note = f"a hole of {_rounded(1e6 * area, 3)} mm², between {low:.1f} and {high:.1f} m"
+    note = f"a hole of {_round_digits(1e6 * area, 3)} mm², between {low:.1f} and {high:.1f} m"
     return pw.Finding(
         "leak",
         round(place, 2),
@@ -119,7 +121,7 @@ def _finding(analysis: Analysis) -> pw.Finding:
     )
 
 
-def _scores(analysis: Analysis) -> Plot:
+def _scores(analysis: TraceAnalysis) -> Plot:
     verdict = analysis.verdict
     series = [Series("score", verdict.places, verdict.scores)]
     if verdict.threshold is not None and np.isfinite(verdict.threshold):
@@ -146,16 +148,16 @@ def _smallest(places: pw.Array, flows: pw.Array, unit: str) -> Plot:
     )
 
 
-def _estimate(case: pw.Case, analysis: Analysis) -> pw.Array:
+def _estimate(case: pw.Case, analysis: TraceAnalysis) -> pw.Array:
     """Return the readings less what the intact pipe cannot explain at the frequencies used."""
-    readings, traces, whitener = case.readings, analysis.traces, analysis.evidence.whitener
+    readings, traces, whitener = case.readings, analysis.traces, analysis.measured.whitener
     covariance = np.linalg.inv(whitener.conj().swapaxes(1, 2) @ whitener)
     estimate = np.full(readings.values.shape, np.nan)
-    tests = list(zip(traces.tests, analysis.intact.views, strict=True))
-    for trace, view in tests[:1] if readings.repeats else tests:
-        checks = view.parity.checks.conj().swapaxes(1, 2)
-        residual = view.by_frequency.copy().view(np.complex128)
-        left = analysis.transform.inverse((covariance @ checks @ residual[..., None])[..., 0])
+    tests = list(zip(traces.tests, analysis.intact.residuals, strict=True))
+    for trace, residual in tests[:1] if readings.repeats else tests:
+        checks = residual.parity.checks.conj().swapaxes(1, 2)
+        parity = residual.by_frequency.copy().view(np.complex128)
+        left = analysis.transform.inverse((covariance @ checks @ parity[..., None])[..., 0])
         explained = trace.rest + trace.values - left[: len(trace.values)]
         times = trace.start + traces.step * np.arange(len(explained))
         rows = np.abs(readings.times - times.mean()) < (np.ptp(times) + traces.step) / 2

@@ -18,6 +18,8 @@ import pipewarden as pw
 from pipewarden.capabilities import FrequencyResponse
 from pipewarden.capabilities.frequency_response import ComplexArray
 
+_NODE = 0.02  # Below this share of their peak, all sensors sit on nodes and cannot read the valve.
+
 
 @attrs.frozen
 class SensorErrors:
@@ -33,7 +35,7 @@ class SensorErrors:
 
 
 @attrs.frozen(eq=False)
-class Evidence:
+class MeasuredSpectra:
     """The `spectra` (tests, frequencies, sensors), with what blurs them.
 
     `whitener` (frequencies, sensors, sensors) makes the noise white. `unknowns[test][sensor]` holds
@@ -83,7 +85,7 @@ class Nuisance:
 
 
 @attrs.frozen(eq=False)
-class Parity:
+class ParitySpace:
     """For one response: the `checks` (frequencies, M − 1, M) that it passes whatever excites it.
 
     `meter` (frequencies, M) reads the excitation off the sensors, with noise that is independent of
@@ -94,7 +96,7 @@ class Parity:
     meter: ComplexArray
 
     @classmethod
-    def of(cls, response: ComplexArray, whitener: ComplexArray) -> Parity:
+    def of(cls, response: ComplexArray, whitener: ComplexArray) -> ParitySpace:
         """Complete the whitened response to an orthonormal basis, by a Householder reflection."""
         white = (whitener @ response[..., None])[..., 0]
         size = np.linalg.norm(white, axis=1, keepdims=True)
@@ -102,8 +104,7 @@ class Parity:
         normal[:, 0] += np.exp(1j * np.angle(normal[:, 0]))
         normal *= np.sqrt(2) / np.linalg.norm(normal, axis=1, keepdims=True)
         reflected = whitener - normal[:, :, None] * (normal.conj()[:, None] @ whitener)
-        # Where every sensor sits on a node of a standing wave, the excitation cannot be read.
-        floor = 0.02 * np.linalg.norm(whitener * np.abs(response).max(axis=0), axis=(1, 2))
+        floor = _NODE * np.linalg.norm(whitener * np.abs(response).max(axis=0), axis=(1, 2))
         meter = (white.conj()[:, None] @ whitener)[:, 0] / np.maximum(size, floor[:, None]) ** 2
         return cls(reflected[:, 1:], meter)
 
@@ -123,13 +124,13 @@ def _real(values: ComplexArray) -> pw.Array:
 
 
 @attrs.frozen(eq=False)
-class View:
-    """One test as one pipe explains it: the `excitation`, and the `residual` that remains."""
+class ParityResidual:
+    """One test as one pipe explains it: the `excitation`, and the `vector` that remains."""
 
-    parity: Parity
+    parity: ParitySpace
     nuisances: tuple[Nuisance, ...]
     excitation: ComplexArray
-    residual: pw.Array
+    vector: pw.Array
 
     def effect(self, responses: ComplexArray) -> pw.Array:
         """Return what changes (count, frequencies, M) of the response would add to the residual."""
@@ -142,11 +143,11 @@ class View:
             vectors = nuisance.removed(vectors)
         return vectors
 
-    def allowing(self, directions: pw.Array) -> View:
+    def allowing(self, directions: pw.Array) -> ParityResidual:
         """Let the residual shift in further directions."""
         nuisance = Nuisance.along(directions)
-        residual = nuisance.removed(self.residual[None])[0]
-        return attrs.evolve(self, nuisances=(*self.nuisances, nuisance), residual=residual)
+        vector = nuisance.removed(self.vector[None])[0]
+        return attrs.evolve(self, nuisances=(*self.nuisances, nuisance), vector=vector)
 
     @property
     def checked(self) -> int:
@@ -156,7 +157,7 @@ class View:
     @property
     def by_frequency(self) -> pw.Array:
         """Those entries, shape (frequencies, 2 (M − 1))."""
-        return self.residual[: self.checked].reshape(len(self.excitation), -1)
+        return self.vector[: self.checked].reshape(len(self.excitation), -1)
 
     @property
     def freedom(self) -> float:
@@ -164,41 +165,45 @@ class View:
         return self.checked - sum(nuisance.spent for nuisance in self.nuisances)
 
 
-def views(evidence: Evidence, pipe: FrequencyResponse, spectra: ComplexArray) -> list[View]:
-    """Return each test's view of `spectra`, which are the evidence's without their distortion."""
-    response = pipe.response(evidence.channels, evidence.s)
-    parity = Parity.of(response, evidence.whitener)
+def residuals_of(
+    measured: MeasuredSpectra, pipe: FrequencyResponse, spectra: ComplexArray
+) -> list[ParityResidual]:
+    """Return each test's residual in `spectra`, the measured ones without their distortion."""
+    response = pipe.response(measured.channels, measured.s)
+    parity = ParitySpace.of(response, measured.whitener)
     # Each test is allowed its own errors. Wider spreads make that equal to one error for all.
-    errors = _sensor_errors(evidence, pipe, response) * np.sqrt(len(spectra))
-    seen: list[View] = []
-    for test, (spectrum, unknowns) in enumerate(zip(spectra, evidence.unknowns, strict=True)):
-        if test and all(map(np.array_equal, unknowns, evidence.unknowns[test - 1])):
+    errors = _sensor_errors(measured, pipe, response) * np.sqrt(len(spectra))
+    seen: list[ParityResidual] = []
+    for test, (spectrum, unknowns) in enumerate(zip(spectra, measured.unknowns, strict=True)):
+        if test and all(map(np.array_equal, unknowns, measured.unknowns[test - 1])):
             gaps = seen[-1].nuisances[0]
         else:
             gaps = Nuisance.along(np.vstack([parity.of_sensor(*u) for u in enumerate(unknowns)]))
         vector = parity(spectrum[None])
         shifts = np.split(gaps.shifts(vector)[0], np.cumsum([len(u) for u in unknowns])[:-1])
         filled = spectrum - np.column_stack([a @ u for a, u in zip(shifts, unknowns, strict=True)])
-        view = View(parity, (gaps,), (parity.meter * filled).sum(axis=1), gaps.removed(vector)[0])
-        seen.append(view.allowing(view.effect(errors)))
+        residual = ParityResidual(
+            parity, (gaps,), (parity.meter * filled).sum(axis=1), gaps.removed(vector)[0]
+        )
+        seen.append(residual.allowing(residual.effect(errors)))
     return seen
 
 
 def _sensor_errors(
-    evidence: Evidence, pipe: FrequencyResponse, response: ComplexArray
+    measured: MeasuredSpectra, pipe: FrequencyResponse, response: ComplexArray
 ) -> ComplexArray:
     """Return how one spread of each error of each sensor changes the response."""
     nudge = 1e-4
-    moved = [attrs.evolve(c, at=repr(float(c.at) + nudge)) for c in evidence.channels]
-    slope = (pipe.response(moved, evidence.s) - response) / nudge
+    moved = [attrs.evolve(c, at=repr(float(c.at) + nudge)) for c in measured.channels]
+    slope = (pipe.response(moved, measured.s) - response) / nudge
     alone = np.eye(len(moved))[:, None]
-    errors, delay = evidence.errors, evidence.s[:, None] * response
+    errors, delay = measured.errors, measured.s[:, None] * response
     changes = [errors.gain * response, errors.position * slope, errors.clock * delay]
     if errors.step:
         # If a round trip is nearly a whole number of steps, all fronts that pass a sensor one way
         # get the same alias, which then acts as a filter. At Nyquist it equals the signal.
-        cycles = evidence.s.imag[:, None] * errors.step / (2 * np.pi)
-        opposed = slope * pipe.parameters["wave_speed"].value / evidence.s[:, None]
+        cycles = measured.s.imag[:, None] * errors.step / (2 * np.pi)
+        opposed = slope * pipe.parameters["wave_speed"].value / measured.s[:, None]
         for power, phase, waves in itertools.product((2, 4), (1, 1j), (response, opposed)):
             changes.append(np.asarray((cycles / (1 - cycles)) ** power * phase * waves / 2))
     return np.concatenate([alone * change for change in changes])

@@ -9,17 +9,17 @@ from scipy import interpolate, ndimage
 import pipewarden as pw
 from pipewarden.limits import require_within
 
-USABLE = 0.35
-"""The share of the sampling rate up to which a spectrum is trusted to be free of aliases."""
-
+USABLE = 0.35  # Up to this share of the sampling rate, aliases are small.
 _MOST_SAMPLES = 20_000_000
-_SPIKE, _FEW_SPIKES = 8, 3
-_REACH = 11
-"""Half the length of the filter of `thinned`, in its output's steps: it damps aliases by 100 dB."""
+_SPIKE = 8  # No front overshoots its neighbours by this many times their whole range.
+_FEW_SPIKES = 3  # Or one reading in a thousand; more are likely to be real pulses.
+_MISSING = 0.75  # Steps to the nearest reading; jitter alone gives at most a half.
+_TWINS = 0.2  # Readings this share of a step apart would make a spline swing beyond their noise.
+_REACH = 11  # Half the decimating filter, in its output's steps: it damps aliases by 100 dB.
 
 
 @attrs.frozen(eq=False)
-class Sampled:
+class EvenRecord:
     """Values (times, sensors), `step` seconds apart from `start`, with the gaps bridged.
 
     `gaps` holds the length in steps of the gap that each value lies in, and 0 if it was read.
@@ -69,7 +69,7 @@ def stride(own: float | None, step: float) -> int | None:
     return round(step / own)
 
 
-def sampled(record: pw.Readings, step: float) -> Sampled:
+def resample(record: pw.Readings, step: float) -> EvenRecord:
     """Put a record, in which each sensor has two readings or more, on steps of this length."""
     times, own = record.times - record.times[0], even_step(record.times)
     require_within(
@@ -86,17 +86,16 @@ def sampled(record: pw.Readings, step: float) -> Sampled:
         known = np.isfinite(readings)
         at, readings = ticks[known], readings[known]
         after = np.clip(np.searchsorted(at, grid), 1, len(at) - 1)
-        missing = np.minimum(np.abs(at[after] - grid), np.abs(at[after - 1] - grid)) > 0.75
+        missing = np.minimum(np.abs(at[after] - grid), np.abs(at[after - 1] - grid)) > _MISSING
         values[:, column] = np.interp(grid, at, readings)
-        # Two readings at nearly one time would make a spline swing far beyond their noise.
-        apart = np.diff(at, prepend=-np.inf) > 0.2 * np.median(np.diff(at))
+        apart = np.diff(at, prepend=-np.inf) > _TWINS * np.median(np.diff(at))
         inside = ~missing & (grid >= at[0]) & (grid <= at[-1])
         if every is None:
             spline = interpolate.CubicSpline(at[apart], readings[apart])
             values[inside, column] = spline(grid[inside])
         labels, _ = ndimage.label(missing)
         gaps[:, column] = np.bincount(labels)[labels] * missing
-    return Sampled(float(record.times[0]), step, values, gaps)
+    return EvenRecord(float(record.times[0]), step, values, gaps)
 
 
 def sharpness(values: pw.Array, noise: pw.Array) -> float:
@@ -114,7 +113,7 @@ def sharpness(values: pw.Array, noise: pw.Array) -> float:
     return float(np.sqrt(np.clip(fifth[clearest] / (70 * first[clearest]), 0, 1)))
 
 
-def thinned(record: Sampled, factor: int) -> Sampled:
+def decimate(record: EvenRecord, factor: int) -> EvenRecord:
     """Filter the record and keep every `factor`-th value; its two ends are lost.
 
     The same filter acts on every sensor, so the relations between them still hold.
@@ -131,4 +130,4 @@ def thinned(record: Sampled, factor: int) -> Sampled:
     spread = ndimage.maximum_filter1d(wide, 8 * factor + 1, axis=0)
     step = record.step * factor
     gaps = spread[_REACH * factor :: factor][: len(values)]
-    return Sampled(record.start + _REACH * step, step, values, gaps)
+    return EvenRecord(record.start + _REACH * step, step, values, gaps)

@@ -12,14 +12,17 @@ from scipy import linalg
 import pipewarden as pw
 from pipewarden.capabilities import FrequencyResponse
 from pipewarden.capabilities.frequency_response import ComplexArray
-from pipewarden_transient_leak.covariance import SampleCovariance
-from pipewarden_transient_leak.fitting import Family, fitted, rough_speed
-from pipewarden_transient_leak.residuals import Evidence, SensorErrors
-from pipewarden_transient_leak.rules import RULES
-from pipewarden_transient_leak.screening import places_for
+from pipewarden_transient_leak import glrt, improvements
+from pipewarden_transient_leak.fitting import PipeFamily, fit_pipe, rough_speed
+from pipewarden_transient_leak.residuals import MeasuredSpectra, SensorErrors
+from pipewarden_transient_leak.signatures import places_for
 from pipewarden_transient_leak.traces import require_two_views
 
 __all__ = ["Spectra", "Verdict", "judge"]
+
+_METHODS = ("ld-pooled", "ld-scm", "ld-rscm", "rd-scm")  # All but the first are the paper's.
+_FEWEST_RECORDS = 16  # With fewer, the variance of eq. 18 is too poorly known.
+_FELT = 0.1  # A parameter whose spread moves the spectra by fewer sigmas is not worth a dimension.
 
 
 def _complex(values: ArrayLike) -> ComplexArray:
@@ -89,18 +92,20 @@ class Spectra:
         whitener = (np.eye(len(sensors)) / power[:, None]).astype(np.complex128)
         none = [[np.zeros((0, len(s)), dtype=np.complex128)] * len(sensors)] * len(tests)
         straight = np.zeros_like(tests)
-        evidence = Evidence(
+        measured = MeasuredSpectra(
             sensors, s, whitener, tests, none, lambda _: (straight, {}), SensorErrors()
         )
-        start = Family.intact(rough_speed(pipe, sensors, s, whitener, tests)).centre
-        fit = fitted(evidence, Family.intact(pipe), start)
-        places, parity = places_for(fit, evidence), fit.views[0].parity
-        excitation = np.mean([view.excitation for view in fit.views], axis=0)
+        start = PipeFamily.intact(rough_speed(pipe, sensors, s, whitener, tests)).centre
+        fit = fit_pipe(measured, PipeFamily.intact(pipe), start)
+        places, parity = places_for(fit, measured), fit.residuals[0].parity
+        excitation = np.mean([residual.excitation for residual in fit.residuals], axis=0)
         signatures = fit.pipe.signature(sensors, s, places) * excitation[:, None]
         # Removing complex multiples of the slopes keeps noise of any covariance circular.
-        slopes = np.mean(fit.slopes, axis=0)[:, : fit.views[0].checked].copy().view(np.complex128)
+        slopes = (
+            np.mean(fit.slopes, axis=0)[:, : fit.residuals[0].checked].copy().view(np.complex128)
+        )
         _, strengths, directions = linalg.svd(slopes)
-        clear = directions[np.count_nonzero(strengths > 0.1) :].conj().T
+        clear = directions[np.count_nonzero(strengths > _FELT) :].conj().T
         rows = (parity(a).view(np.complex128) @ clear for a in (tests, noise, signatures))
         return cls(next(rows), next(rows), next(rows), places)
 
@@ -123,34 +128,56 @@ class Verdict:
     smallest_area: pw.Array = attrs.field(repr=False)
 
 
-def _halved(spectra: Spectra) -> Spectra:
-    """Make two independent tests of half the power: the one test plus and minus a noise record."""
-    tests = (spectra.tests + np.array([[1], [-1]]) * spectra.noise[-1]) / np.sqrt(2)
-    signatures = spectra.signatures / np.sqrt(2)
-    return attrs.evolve(spectra, tests=tests, noise=spectra.noise[:-1], signatures=signatures)
+def judge(
+    spectra: Spectra, method: str = "ld-pooled", pfa: float = 0.001, *, published: bool = False
+) -> Verdict:
+    """Test for a leak with `ld-pooled`, `ld-scm`, `ld-rscm` or `rd-scm`.
 
-
-def judge(spectra: Spectra, method: str = "ld-pooled", pfa: float = 0.001) -> Verdict:
-    """Test for a leak with `ld-pooled`, `ld-scm`, `ld-rscm` or `rd-scm`."""
-    if method not in RULES:
-        raise pw.InputError(f'no leak test "{method}". There are {", ".join(RULES)}.')
+    The last three, if `published`, take only the tests that the paper does and ignore `trust`.
+    """
+    if method not in _METHODS[published:]:
+        known = ", ".join(_METHODS[published:])
+        raise pw.InputError(
+            f'no {"published " * published}leak test "{method}". There are {known}.'
+        )
     if not 0 < pfa < 1:
         raise pw.InputError(f"pfa must be above 0 and below 1, not {pfa}.")
-    if method == "ld-rscm" and len(spectra.tests) == 1 and len(spectra.noise) > 1:
-        spectra = _halved(spectra)
     strength = np.linalg.norm(spectra.signatures, axis=1)
     shown = strength > 1e-9 * strength.max()
-    rule = RULES[method](
-        SampleCovariance.of(spectra.noise, spectra.signatures[shown], spectra.trust)
-    )
-    decision, places = rule.decide(spectra.tests), spectra.places[shown]
+    tests, noise, g = spectra.tests, spectra.noise, spectra.signatures[shown]
+    trust = 0.0 if published else spectra.trust
+    if method == "ld-rscm":
+        if len(tests) == 1 and len(noise) > 1 and not published:
+            # The one test plus and minus a noise record are two independent ones of half the power.
+            tests = (tests + np.array([[1], [-1]]) * noise[-1]) / np.sqrt(2)
+            noise, g = noise[:-1], g / np.sqrt(2)
+        _require_rscm_records(len(tests), len(noise), trust)
+        y, tests = tests[0], tests[1:]
+    tests = tests[:1] if published else tests
+    # Repeated tests add up to one with the same noise and a stronger signature.
+    root = np.sqrt(len(tests))
+    R, z = improvements.WhitenedCovariance(noise, g * root, trust), tests.sum(axis=0) / root
+    if method == "ld-rscm":
+        found = (glrt.ld_rscm if published else improvements.ld_rscm_finite)(R, y, z, pfa)
+    elif method == "ld-pooled":
+        found = improvements.ld_pooled(R, z, pfa)
+    else:
+        found = (glrt.ld_scm if method == "ld-scm" else glrt.rd_scm)(R, z, pfa)
+    p_value, places = float(found.p_value), spectra.places[shown]
+    hole = float(places[found.best]), float(found.area)
     return Verdict(
-        alarm=bool(decision.p_value < pfa),
-        p_value=float(decision.p_value),
-        place=float(places[decision.best]),
-        area=float(decision.area),
-        places=places,
-        scores=decision.scores,
-        threshold=rule.threshold(pfa),
-        smallest_area=rule.smallest(pfa, len(spectra.tests)),
+        p_value < pfa, p_value, *hole, places, found.scores, found.threshold, found.smallest
     )
+
+
+def _require_rscm_records(tests: int, noise: int, trust: float) -> None:
+    if noise < _FEWEST_RECORDS and not trust:
+        raise pw.InputError(
+            f"ld-rscm needs at least {_FEWEST_RECORDS} noise records. Record more noise, or use "
+            "ld-pooled."
+        )
+    if tests < 2:
+        raise pw.InputError(
+            "ld-rscm needs a second test or, unless run as published, a second noise record. "
+            "Repeat the test, record the pipe at rest for longer, or use ld-pooled."
+        )

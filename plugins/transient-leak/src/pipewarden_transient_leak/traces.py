@@ -12,19 +12,24 @@ import pipewarden as pw
 from pipewarden.limits import require_within
 from pipewarden_transient_leak.sampling import (
     USABLE,
-    Sampled,
+    EvenRecord,
+    decimate,
     even_step,
-    sampled,
+    resample,
     spikes,
     stride,
-    thinned,
 )
 
+# Multiples of the lowest resonance: fewer cannot place a leak, and more cost time for little.
 _USUAL_HARMONICS, _FEWEST_HARMONICS, _MOST_HARMONICS = 64, 4, 128
-_LONGEST = 64
-"""Travel times of a test that are used; that is 16 periods of the ringing."""
-_SHORT_GAP = 2
-_FEWEST_READINGS = 32
+_SHORTEST, _LONGEST = 3, 64  # Travel times of a test: every echo is back; the ringing has died.
+_PAUSE = 8  # Travel times without a row, two periods of the ringing, that part two tests.
+_SHORT_GAP = 2  # Readings that a straight line can stand in for.
+_FEWEST_READINGS = 32  # With fewer, the transform has no room for the lowest harmonics.
+_SAME_RATE = 1.25  # Records whose steps differ by less can be interpolated to one.
+_SURGE, _ONSET = 8, 7  # Multiples of the noise, which alone never gets that far.
+_AT_REST = 1 / 8  # A start this share of the surge from the usual level lies between two fronts.
+_MODEL_PRECISION = 3e-6  # A floor on the noise, as a share of the surge: no model is more exact.
 _MOST_SENSORS, _MOST_TESTS = 24, 50
 
 
@@ -32,14 +37,14 @@ _MOST_SENSORS, _MOST_TESTS = 24, 50
 class Trace:
     """One test: departures (times, sensors) from the level at `rest`, from the time `start`.
 
-    `doubt` is how far off each value may be because it was not read, and 0 if it was. The first
+    `gap_sd` is how far off each value may be because it was not read, and 0 if it was. The first
     `waiting` rows come before the transient.
     """
 
     start: float
     rest: pw.Array
     values: pw.Array
-    doubt: pw.Array
+    gap_sd: pw.Array
     waiting: int
 
 
@@ -47,7 +52,7 @@ class Trace:
 class Traces:
     """The tests and the `quiet` stretches, on one `step`, to be used up to `highest` Hz.
 
-    `logged_step` is the step before thinning. `doubts` lists why the false alarm rate cannot be
+    `logged_step` is the step before thinning. `violations` lists why the false alarm rate cannot be
     promised, and `remarks` the lesser matters.
     """
 
@@ -57,23 +62,25 @@ class Traces:
     highest: float
     tests: Sequence[Trace]
     quiet: Sequence[pw.Array]
-    doubts: Sequence[str]
+    violations: Sequence[str]
     remarks: Sequence[str]
 
 
 def prepare(case: pw.Case, travel: float, max_frequency: float | None) -> Traces:
     """Check and prepare a case, for a pipe that a wave crosses in `travel` seconds."""
     baseline = case.required_baseline("to learn the noise, with the pipe at rest")
-    channels, remarks = _working(case, baseline)
-    records = _usable(case.readings.select(channels), "the tests", remarks)
-    tests = [one for record in records for one in _apart(record, travel)]
+    channels, remarks = _working_sensors(case, baseline)
+    records = _screen_records(case.readings.select(channels), "the tests", remarks)
+    tests = [one for record in records for one in _split_tests(record, travel)]
     require_within(len(channels), _MOST_SENSORS, "sensors", "List fewer in the sensors table.")
     require_within(len(tests), _MOST_TESTS, "tests", "Judge them in several groups.")
-    baselines = _usable(baseline.select(channels), "the baseline", remarks)
-    step, doubts = _common_step(tests, baselines)
+    baselines = _screen_records(baseline.select(channels), "the baseline", remarks)
+    step, violations = _common_step(tests, baselines)
     highest = _highest_frequency(step, travel, max_frequency)
     factor = max(int(USABLE / (step * highest)), 1)
-    quiet = [run for record in baselines for run in _unbroken(record, step, factor, 2 * travel)]
+    quiet = [
+        run for record in baselines for run in _unbroken_stretches(record, step, factor, 2 * travel)
+    ]
     if not quiet:
         raise too_little_noise(4 * travel)
     level = np.concatenate(quiet).mean(axis=0)
@@ -82,21 +89,22 @@ def prepare(case: pw.Case, travel: float, max_frequency: float | None) -> Traces
     traces = []
     for number, test in enumerate(tests, start=1):
         name = f"test {number}" if len(tests) > 1 else "the record"
-        trace, calm = _transient(thinned(sampled(test, step), factor), level, noise, travel, name)
+        trace, at_rest = _cut_transient(
+            decimate(resample(test, step), factor), level, noise, travel, name
+        )
         traces.append(trace)
-        if not calm:
-            doubts.append(
+        if not at_rest:
+            violations.append(
                 f"The pipe is not at rest at the start of {name}, so friction is fitted less "
                 "well. Start recording before the valve moves."
             )
     surge = np.max([np.abs(trace.values).max(axis=0) for trace in traces], axis=0)
-    # No model is exact to more digits than this, and a covariance must have full rank.
-    floor = 3e-6 * surge
+    floor = _MODEL_PRECISION * surge
     for column in np.flatnonzero(noise <= floor):
         floor[column] = max(channels[column].sigma or 0.0, floor[column], 1e-12)
-        doubts.append(f"The baseline of {channels[column].id} has no noise; its sigma is used.")
+        violations.append(f"The baseline of {channels[column].id} has no noise; its sigma is used.")
     quiet = [run + floor * case.rng.standard_normal(run.shape) for run in quiet]
-    return Traces(channels, step * factor, step, highest, traces, quiet, doubts, remarks)
+    return Traces(channels, step * factor, step, highest, traces, quiet, violations, remarks)
 
 
 def too_little_noise(seconds: float) -> pw.InputError:
@@ -107,7 +115,9 @@ def too_little_noise(seconds: float) -> pw.InputError:
     )
 
 
-def _working(case: pw.Case, baseline: pw.Readings) -> tuple[tuple[pw.Channel, ...], list[str]]:
+def _working_sensors(
+    case: pw.Case, baseline: pw.Readings
+) -> tuple[tuple[pw.Channel, ...], list[str]]:
     """Return the sensors that can be used, and a remark on each of the others."""
     counts = [np.isfinite(test.values).sum(axis=0) for test in case.readings.tests]
     if min(map(len, case.readings.tests)) < _FEWEST_READINGS:
@@ -136,7 +146,7 @@ def _working(case: pw.Case, baseline: pw.Readings) -> tuple[tuple[pw.Channel, ..
     return tuple(channels), remarks
 
 
-def _usable(readings: pw.Readings, name: str, remarks: list[str]) -> list[pw.Readings]:
+def _screen_records(readings: pw.Readings, name: str, remarks: list[str]) -> list[pw.Readings]:
     """Return the records with gaps for spikes, and without copies, whose noise would add up."""
     records = list({record.values.tobytes(): record for record in readings.tests}.values())
     if len(records) < len(readings.tests):
@@ -152,8 +162,8 @@ def _usable(readings: pw.Readings, name: str, remarks: list[str]) -> list[pw.Rea
 
 def require_two_views(channels: Sequence[pw.Channel], remark: str = "") -> None:
     """Refuse sensors that cannot be checked against each other."""
-    views = {(channel.quantity == "flow", float(channel.at)) for channel in channels}
-    if len(views - {(False, 0.0)}) < 2:
+    residuals = {(channel.quantity == "flow", float(channel.at)) for channel in channels}
+    if len(residuals - {(False, 0.0)}) < 2:
         raise pw.InputError(
             "a leak test needs sensors at two places along the pipe, away from the reservoir's "
             f"fixed level, or pressure and flow at one. Add a sensor. {remark}".strip()
@@ -163,13 +173,13 @@ def require_two_views(channels: Sequence[pw.Channel], remark: str = "") -> None:
 def _common_step(
     tests: Sequence[pw.Readings], baselines: Sequence[pw.Readings]
 ) -> tuple[float, list[str]]:
-    """Return the step of the slowest test, and a doubt if any record has to be resampled."""
+    """Return the step of the slowest test, and a warning if any record has to be resampled."""
     records = [*tests, *(record for record in baselines if len(record) >= _FEWEST_READINGS)]
     even = [even_step(record.times) for record in records]
     steps = [own or record.step for own, record in zip(even, records, strict=True)]
     step = max(steps[: len(tests)])
-    step = next((own for own in even if own and 0.8 < own / step < 1.25), step)
-    if max(steps) > 1.25 * step:
+    step = next((own for own in even if own and 1 / _SAME_RATE < own / step < _SAME_RATE), step)
+    if max(steps) > _SAME_RATE * step:
         raise pw.InputError(
             f"the baseline has a reading every {max(steps):.3g} s and the test every {step:.3g} s. "
             "Record both at the same rate."
@@ -213,63 +223,68 @@ def _pieces(record: pw.Readings, pause: float) -> list[pw.Readings]:
     ]
 
 
-def _apart(record: pw.Readings, travel: float) -> list[pw.Readings]:
+def _split_tests(record: pw.Readings, travel: float) -> list[pw.Readings]:
     """Return the tests in a record, since files with dates arrive joined into one."""
-    return [p for p in _pieces(record, 8 * travel) if np.ptp(p.times) > 4 * travel] or [record]
+    return [p for p in _pieces(record, _PAUSE * travel) if np.ptp(p.times) > 4 * travel] or [record]
 
 
-def _unbroken(record: pw.Readings, step: float, factor: int, shortest: float) -> list[pw.Array]:
+def _unbroken_stretches(
+    record: pw.Readings, step: float, factor: int, shortest: float
+) -> list[pw.Array]:
     """Return the stretches of a baseline that have no long gap and last `shortest` seconds."""
     runs = []
     for piece in _pieces(record, shortest):
-        even = thinned(sampled(piece, step), factor)
+        even = decimate(resample(piece, step), factor)
         labels, count = ndimage.label((even.gaps <= 4 * _SHORT_GAP).all(axis=1))
         if count:
             runs += [even.values[span] for span in ndimage.find_objects(labels)]
     return [run for run in runs if len(run) * step * factor >= shortest]
 
 
-def _transient(
-    record: Sampled, usual: pw.Array, noise: pw.Array, travel: float, name: str
+def _cut_transient(
+    record: EvenRecord, usual: pw.Array, noise: pw.Array, travel: float, name: str
 ) -> tuple[Trace, bool]:
     """Cut out the transient, and tell whether the pipe was at rest before it."""
     crossing = round(travel / record.step)
-    if len(record.values) < 3 * crossing:
+    if len(record.values) < _SHORTEST * crossing:
         raise _too_short(name, travel)
     smooth = ndimage.median_filter(record.values, size=(3, 1), mode="mirror")
     moved = np.abs(smooth - np.median(smooth[:5], axis=0))
     surge = moved.max(axis=0)
-    live = surge > 8 * noise
+    live = surge > _SURGE * noise
     if not live.any():
         raise pw.InputError(
-            f"no transient in {name}: no sensor moves by 8 times the noise of the baseline. "
+            f"no transient in {name}: no sensor moves by {_SURGE} times the noise of the baseline. "
             "Move the valve briskly during a test, and record the baseline with the pipe at rest."
         )
     # The level may drift during a long wait, so the onset is sought just before the surge.
     begin = max(int((moved > surge / 3)[:, live].any(axis=1).argmax()) - 4 * crossing, 0)
     moved = np.abs(smooth[begin:] - np.median(smooth[begin : begin + 5], axis=0))
-    onset = begin + int((moved > np.maximum(7 * noise, surge / 100))[:, live].any(axis=1).argmax())
-    if len(smooth) - onset < 3 * crossing:
+    onset = begin + int(
+        (moved > np.maximum(_ONSET * noise, surge / 100))[:, live].any(axis=1).argmax()
+    )
+    if len(smooth) - onset < _SHORTEST * crossing:
         raise _too_short(name, travel)
     first = max(onset - crossing, 0)
     before = slice(first, (first + 2 * onset) // 3 + 1)
     rest, read = record.values[before].mean(axis=0), record.gaps[before].min(axis=0) == 0
-    # A record that starts between two fronts looks calm, but lies far from the usual level.
-    calm = onset > 0 and bool(np.any((np.abs(rest - usual) < surge / 8)[live]))
+    at_rest = onset > 0 and bool(np.any((np.abs(rest - usual) < _AT_REST * surge)[live]))
     rest = np.where(read, rest, usual)
     rows = slice(first, first + _LONGEST * crossing)
     values, gaps = record.values[rows] - rest, record.gaps[rows]
     nearby = ndimage.maximum_filter1d(values, 7, axis=0) - ndimage.minimum_filter1d(
         values, 7, axis=0
     )
-    doubt = np.where(
+    gap_sd = np.where(
         gaps > _SHORT_GAP, surge + noise, np.maximum(nearby - 4 * noise, 0) * (gaps > 0)
     )
-    return Trace(record.start + first * record.step, rest, values, doubt, before.stop - first), calm
+    return Trace(
+        record.start + first * record.step, rest, values, gap_sd, before.stop - first
+    ), at_rest
 
 
 def _too_short(name: str, travel: float) -> pw.InputError:
     return pw.InputError(
         f"{name} ends too soon: the waves must cross the pipe three times after the valve moves. "
-        f"Record at least {3 * travel:.3g} s of them, and better {20 * travel:.3g} s."
+        f"Record at least {_SHORTEST * travel:.3g} s of them, and better {20 * travel:.3g} s."
     )

@@ -20,10 +20,12 @@ from pipewarden.capabilities import FrequencyResponse
 from pipewarden.capabilities.frequency_response import ComplexArray
 from pipewarden.limits import require_within
 from pipewarden_transient_leak.noise import Autoregression
-from pipewarden_transient_leak.residuals import Evidence, SensorErrors
+from pipewarden_transient_leak.residuals import MeasuredSpectra, SensorErrors
 from pipewarden_transient_leak.traces import Traces, too_little_noise
 
-_MOST_RECORDS = 1000
+_PAUSE, _TAILS = 2.1, 8  # Travel times, and steps for the tails of delays between two samples.
+_CLEAR = 50  # Power for each sensor, 25 times that of noise, at which an echo could still show.
+_MOST_RECORDS = 1000  # More no longer improve the covariance.
 _MOST_CELLS = 50_000_000
 
 
@@ -41,8 +43,7 @@ class Transform:
     @classmethod
     def covering(cls, traces: Traces, travel: float) -> Transform:
         """Make room for the longest test and the pause."""
-        # The margin is for the tails of delays that fall between two samples.
-        pause = math.ceil(2.1 * travel / traces.step) + 8
+        pause = math.ceil(_PAUSE * travel / traces.step) + _TAILS
         size = fft.next_fast_len(max(len(test.values) for test in traces.tests) + pause, real=True)
         most = min(int(traces.highest * size * traces.step), (size - 1) // 2)
         return cls(traces.step, size, most)
@@ -54,7 +55,7 @@ class Transform:
         heard = np.abs((noise.whitener(self.cycles) @ slopes[..., None])[..., 0]) ** 2
         power = heard.sum(axis=2).mean(axis=0) / (2 * np.sin(np.pi * self.cycles)) ** 2
         per_resonance = math.ceil(self.size * self.step / (2 * travel))
-        clear = ndimage.uniform_filter1d(power, per_resonance) > 50 * slopes.shape[-1]
+        clear = ndimage.uniform_filter1d(power, per_resonance) > _CLEAR * slopes.shape[-1]
         last = int(np.flatnonzero(clear).max(initial=0)) + per_resonance
         return attrs.evolve(self, bins=min(max(last, 6 * per_resonance), self.bins))
 
@@ -73,21 +74,21 @@ class Transform:
         padded = np.vstack([np.zeros_like(spectra[:1]), spectra])
         return np.asarray(fft.irfft(padded, self.size, axis=0) * math.sqrt(self.size / 2))
 
-    def unknowns(self, doubt: pw.Array) -> ComplexArray:
+    def unknowns(self, gap_sd: pw.Array) -> ComplexArray:
         """Return independent spectra that values with these standard deviations could add."""
-        at = np.flatnonzero(doubt)
+        at = np.flatnonzero(gap_sd)
         turns = np.exp(-2j * np.pi * np.arange(self.size) / self.size)
         impulses = turns[np.outer(at, np.arange(1, self.bins + 1)) % self.size]
-        flat = (impulses * (doubt[at, None] * math.sqrt(2 / self.size))).view(np.float64)
+        flat = (impulses * (gap_sd[at, None] * math.sqrt(2 / self.size))).view(np.float64)
         # Neighbouring values have nearly the same low frequencies, so far fewer spectra will do.
         strengths, mixtures = np.linalg.eigh(flat @ flat.T)
         kept = mixtures[:, strengths > 1e-14 * strengths[-1]]
         return np.asarray(kept.T @ flat).view(np.complex128)
 
 
-def evidence_of(
+def transform_tests(
     traces: Traces, transform: Transform, noise: Autoregression, errors: SensorErrors
-) -> Evidence:
+) -> MeasuredSpectra:
     """Transform the tests, and what is not known of them."""
     longest = max(len(test.values) for test in traces.tests)
     values = np.array(
@@ -97,19 +98,19 @@ def evidence_of(
     shared: dict[bytes, ComplexArray] = {}
     unknowns = []
     for test in traces.tests:
-        doubt = np.ones((transform.size, len(surge)))
-        doubt[: len(test.values)] = test.doubt / surge
+        gap_sd = np.ones((transform.size, len(surge)))
+        gap_sd[: len(test.values)] = test.gap_sd / surge
         require_within(
-            int(np.count_nonzero(doubt)) * 2 * transform.bins * len(surge),
+            int(np.count_nonzero(gap_sd)) * 2 * transform.bins * len(surge),
             _MOST_CELLS,
             "numbers for the gaps of a test",
             "Use fewer sensors, a lower max_frequency or a shorter record.",
         )
-        for column in doubt.T:
+        for column in gap_sd.T:
             if column.tobytes() not in shared:
                 shared[column.tobytes()] = transform.unknowns(column)
         unknowns.append(
-            [10 * size * shared[c.tobytes()] for size, c in zip(surge, doubt.T, strict=True)]
+            [10 * size * shared[c.tobytes()] for size, c in zip(surge, gap_sd.T, strict=True)]
         )
 
     def distortion(pipe: FrequencyResponse) -> tuple[ComplexArray, Mapping[str, ComplexArray]]:
@@ -118,7 +119,9 @@ def evidence_of(
 
     s = 2j * np.pi * transform.cycles / traces.step
     whitener = noise.whitener(transform.cycles)
-    return Evidence(traces.channels, s, whitener, transform(values), unknowns, distortion, errors)
+    return MeasuredSpectra(
+        traces.channels, s, whitener, transform(values), unknowns, distortion, errors
+    )
 
 
 def noise_records(traces: Traces, transform: Transform) -> ComplexArray:

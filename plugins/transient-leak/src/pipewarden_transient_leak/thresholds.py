@@ -14,12 +14,13 @@ from scipy import optimize, special
 import pipewarden as pw
 from pipewarden.capabilities.frequency_response import ComplexArray
 
-_DRAWS = 600
+POWER = 0.9  # How often a leak of the "smallest" size is found.
+_DRAWS = 600  # Each draw is forced to alarm, so few give the rate to some per cent.
 _TAILS = np.array([1e-14, 1e-7, 3e-6, 1e-4, 2e-3, 2e-2])
 
 
 @attrs.frozen(eq=False)
-class Search(ABC):
+class ScoreLaw(ABC):
     """The law of the highest score, where each has this many degrees of `freedom`."""
 
     freedom: float
@@ -38,9 +39,15 @@ class Search(ABC):
             return np.inf
         return float(np.sinh(optimize.brentq(excess, -50.0, 50.0)))
 
+    def needed_score(self, pfa: float) -> float:
+        """Return the mean score at which a leak passes the threshold nine times in ten."""
+        level = self.threshold(pfa)
+        # The noncentral Student law is nearly normal, with this spread.
+        return float(level + special.ndtri(POWER) * np.sqrt(1 + level**2 / (2 * self.freedom)))
+
 
 @attrs.frozen(eq=False)
-class OnePlace(Search):
+class OnePlace(ScoreLaw):
     """No search at all: the size of one score, whatever its sign."""
 
     def p_value(self, highest: pw.Array) -> pw.Array:
@@ -49,7 +56,7 @@ class OnePlace(Search):
 
 
 @attrs.frozen(eq=False)
-class Tube(Search):
+class Tube(ScoreLaw):
     """The highest signed score of filters that trace a path of `length` radians on a sphere.
 
     The chance follows from how often the scores cross a level (Hotelling 1939; Worsley 1994).
@@ -72,7 +79,7 @@ class Tube(Search):
 
 
 @attrs.frozen(eq=False)
-class Resampled(Search):
+class Resampled(ScoreLaw):
     """The largest of LD-SCM's scores, as that of some number of `independent` places.
 
     With few noise records the filters' path keeps coming back to itself, and a `Tube` counts one
