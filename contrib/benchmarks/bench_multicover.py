@@ -12,10 +12,10 @@ import numpy as np
 import pipewarden as pw
 from harness import in_fresh_process, shared, show, timed
 from pipewarden.capabilities import Graph
+from pipewarden_multicover.distances import CoverProblem
 from pipewarden_multicover.offers import offers
 from pipewarden_multicover.outputs import pipes_of
-from pipewarden_multicover.problem import Problem
-from pipewarden_multicover.search import greedy
+from pipewarden_multicover.set_multicover import greedy
 
 FILES = {
     "BWSN 1": "epanet/BWSN_Network_1.inp",
@@ -70,7 +70,7 @@ def placed(name: str, budget: int, refine: bool) -> tuple[float, Mapping[str, An
     return timed(work, repeats=1 if refine else 3)
 
 
-def dense_greedy(problem: Problem) -> list[int]:
+def dense_greedy(problem: CoverProblem) -> list[int]:
     """Run the greedy on a matrix of sites by pairs, with one BLAS product for each sensor."""
     outputs = problem.outputs.toarray()
     first, second = np.triu_indices(outputs.shape[1], 1)

@@ -7,7 +7,7 @@ from scipy.sparse import csr_array
 
 import pipewarden as pw
 from pipewarden.units import Units
-from pipewarden_multicover.problem import Problem
+from pipewarden_multicover.distances import CoverProblem
 
 
 @attrs.frozen(eq=False)
@@ -58,7 +58,7 @@ def problem_of():
 
     def build(table, errors, quota, *, group=None, cost=None, **more):
         count = len(table)
-        return Problem(
+        return CoverProblem(
             csr_array(np.array(table, dtype=np.int16)),
             np.zeros(count, dtype=int) if group is None else np.array(group),
             np.ones(count) if cost is None else np.array(cost, dtype=float),

@@ -5,8 +5,8 @@ from hypothesis import strategies as st
 from scipy.sparse import csr_array
 
 import pipewarden as pw
-from pipewarden_multicover.codebook import Codebook
 from pipewarden_multicover.decoding import decode
+from pipewarden_multicover.set_multicover import Codebook
 
 NAN = np.nan
 
@@ -37,10 +37,10 @@ def test_any_e_wrong_outputs_decode_rightly_where_distances_are_2e_plus_1(seed, 
     book = Codebook(csr_array(np.array(kept[1:], dtype=np.int16).T), group, np.array(errors))
     for pipe, signature in enumerate(kept, start=-1):
         word = lied(rng, signature, group, errors, top)
-        verdict = decode(book, word)
-        found = [np.flatnonzero(burst.fit[book.signature]).tolist() for burst in verdict.bursts]
+        decoding = decode(book, word)
+        found = [np.flatnonzero(burst.fit[book.signature]).tolist() for burst in decoding.bursts]
         assert found == ([[pipe]] if pipe >= 0 else [])
-        assert verdict.liars.tolist() == (word != signature).tolist()
+        assert decoding.liars.tolist() == (word != signature).tolist()
 
 
 @settings(max_examples=100)
@@ -52,9 +52,9 @@ def test_in_any_layout_the_burst_is_a_candidate_and_no_honest_sensor_is_accused(
     book = Codebook(csr_array(table.astype(np.int16)), group, np.array(errors))
     for pipe in np.flatnonzero(table.any(axis=0))[:5]:
         word = np.where(rng.random(8) < 0.15, NAN, lied(rng, table[:, pipe], group, errors, top))
-        verdict = decode(book, word)
-        assert all(burst.fit[book.signature[pipe]] for burst in verdict.bursts)
-        assert not (verdict.liars & ((word == table[:, pipe]) | np.isnan(word))).any()
+        decoding = decode(book, word)
+        assert all(burst.fit[book.signature[pipe]] for burst in decoding.bursts)
+        assert not (decoding.liars & ((word == table[:, pipe]) | np.isnan(word))).any()
     silence = decode(book, lied(rng, np.zeros(8), group, errors, top))
     assert not any(burst.confirmed for burst in silence.bursts)
 
@@ -142,3 +142,9 @@ def test_readings_that_are_not_of_burst_sensors_are_refused(street, decoded):
 def test_an_output_beyond_the_bands_points_to_the_thresholds(decoded):
     assert "n4 says 2, but has only 0 to 1" in decoded([0, 2, 1, 1]).warnings[1]
     assert len(decoded([0, 1, 1, 1]).warnings) == 1
+
+
+def test_the_published_decoder_gives_the_nearest_pipes_and_names_no_liar(decoded):
+    # 0010 differs in one output from p7's 0011, and in two or more from every other pipe's.
+    (finding,) = decoded([0, 0, 0, 0], [0, 0, 1, 0], published=True).findings
+    assert (finding.kind, finding.candidates, finding.start) == ("leak", ("p7",), 1)

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from scipy.sparse import csr_array
 
 import pipewarden as pw
-from pipewarden_multicover import metrics
-from pipewarden_multicover.codebook import Codebook
+from pipewarden_multicover import set_multicover as metrics
+from pipewarden_multicover.set_multicover import Codebook
 
 
 def book_of(table, group, errors):

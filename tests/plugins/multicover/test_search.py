@@ -6,8 +6,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from pipewarden_multicover import exact, search, separation
-from pipewarden_multicover.separation import Separation
+from pipewarden_multicover import distances, exact, exchanges
+from pipewarden_multicover.distances import PairDistances
+from pipewarden_multicover.set_multicover import greedy
 
 seeds = st.integers(0, 2**32)
 
@@ -50,8 +51,8 @@ def test_the_fast_greedy_equals_a_naive_one(
     group, cost = rng.integers(0, groups, 14), rng.integers(1, 4 if priced else 2, 14)
     problem = problem_of(table, errors, quota, group=group, cost=cost, installed=installed)
     small = 0 if lazy else 10**9
-    with mock.patch.multiple(separation, _SMALL=small, _FEW=small, _BATCH=2):
-        fast = search.greedy(problem, by_cost=priced)
+    with mock.patch.multiple(distances, _SMALL=small, _FEW=small, _BATCH=2):
+        fast = greedy(problem, by_cost=priced)
     assert fast == naive_greedy(table, errors, quota, group, installed, cost)
 
 
@@ -60,7 +61,7 @@ def test_the_fast_greedy_equals_a_naive_one(
 def test_scores_and_gains_stay_right_as_sensors_come_and_go(problem_of, good_share, seed):
     rng = np.random.default_rng(seed)
     table, group, errors = random_table(rng, 10, 12, 2), np.arange(10) % 2, [1, rng.integers(2)]
-    layout = Separation(problem_of(table, errors, [9, 9], group=group), "good")
+    layout = PairDistances(problem_of(table, errors, [9, 9], group=group), "good")
     for sensor in rng.integers(0, 10, 25).tolist():
         if sensor in layout.chosen:
             layout.remove(sensor)
@@ -76,9 +77,9 @@ def test_no_single_exchange_improves_a_refined_layout(problem_of, good_share, se
     rng = np.random.default_rng(seed)
     table = random_table(rng, 16, 25)
     problem = problem_of(table, 1, 5, installed=1)
-    start = search.greedy(problem)
-    with mock.patch.multiple(separation, _SMALL=0, _FEW=0, _BATCH=4):
-        chosen = search.refined(problem, start, rng)
+    start = greedy(problem)
+    with mock.patch.multiple(distances, _SMALL=0, _FEW=0, _BATCH=4):
+        chosen = exchanges.refine(problem, start, rng)
     score = good_share(table, [0, *chosen], 1)
     assert len(set(chosen) - {0}) == 5
     assert score >= good_share(table, [0, *start], 1)
@@ -117,7 +118,7 @@ def test_thinning_finds_the_fewest_sensors_where_the_greedy_does_not(problem_of,
     table = random_table(np.random.default_rng(4), 12, 14)
     problem = problem_of(table, 1, 12)
     fewest = next(len(some) for some in subsets(range(12)) if good_share(table, some, 1) >= 0.7)
-    start = search.greedy(problem, 0.7)
-    chosen = search.thinned(problem, start, 0.7, np.random.default_rng(0))
+    start = greedy(problem, 0.7)
+    chosen = exchanges.prune(problem, start, 0.7, np.random.default_rng(0))
     assert good_share(table, chosen, 1) >= 0.7
     assert len(chosen) == fewest < len(start)

@@ -10,7 +10,7 @@ PIPEWARDEN_API = 1
 @pw.hookimpl
 def pipewarden_sensors() -> list[type[pw.Sensor]]:
     """Register the burst sensor."""
-    from pipewarden_multicover.sensor import BurstSensor
+    from pipewarden_multicover.methods import BurstSensor
 
     return [BurstSensor]
 
@@ -18,7 +18,7 @@ def pipewarden_sensors() -> list[type[pw.Sensor]]:
 @pw.hookimpl
 def pipewarden_placements() -> list[type[pw.Placement]]:
     """Register the placement."""
-    from pipewarden_multicover.placement import Multicover
+    from pipewarden_multicover.methods import Multicover
 
     return [Multicover]
 
@@ -26,7 +26,7 @@ def pipewarden_placements() -> list[type[pw.Placement]]:
 @pw.hookimpl
 def pipewarden_detectors() -> list[type[pw.Detector]]:
     """Register the decoder."""
-    from pipewarden_multicover.decoder import BurstDecoder
+    from pipewarden_multicover.methods import BurstDecoder
 
     return [BurstDecoder]
 

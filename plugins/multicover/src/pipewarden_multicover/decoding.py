@@ -1,12 +1,14 @@
-"""From the sensors' outputs at one time to the bursts and the lies that explain them."""
+"""Our additions to minimum distance decoding: silence, sure liars, and bursts followed in time."""
 
 from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
 
 import attrs
 import numpy as np
 
 import pipewarden as pw
-from pipewarden_multicover.codebook import Codebook
+from pipewarden_multicover.set_multicover import Codebook, nearest
 
 
 @attrs.frozen(eq=False)
@@ -22,20 +24,20 @@ class Burst:
 
 
 @attrs.frozen(eq=False)
-class Verdict:
+class Decoding:
     """What a word of outputs means.
 
     `expected` is the word of the likeliest explanation, and `liars` are the sensors that differ
-    from every allowed one. If none is allowed, the verdict is `strained`.
+    from every allowed one. If none is allowed, the decoding is `unexplained`.
     """
 
     bursts: tuple[Burst, ...]
     expected: pw.Array
     liars: pw.Mask
-    strained: bool = False
+    unexplained: bool = False
 
 
-def decode(book: Codebook, word: pw.Array) -> Verdict:
+def decode(book: Codebook, word: pw.Array) -> Decoding:
     """Explain a word, in which NaN is a missing output, by silence or by bursts.
 
     Minimum distance decoding (Abbas et al. 2017, section 3.2) gives the likeliest explanation,
@@ -43,10 +45,10 @@ def decode(book: Codebook, word: pw.Array) -> Verdict:
     """
     fit, misfit = _explanations(book, word)
     if not fit.any():
-        return _several(book, word)
+        return _decode_several(book, word)
     best = np.argmin(misfit)
     liars = np.isfinite(word) & (book.words[fit] != word).all(axis=0)
-    return Verdict((_burst(fit, misfit),) if best else (), book.words[best] * 1.0, liars)
+    return Decoding((_burst(fit, misfit),) if best else (), book.words[best] * 1.0, liars)
 
 
 def _explanations(book: Codebook, word: pw.Array) -> tuple[pw.Mask, pw.Array]:
@@ -61,7 +63,7 @@ def _burst(fit: pw.Mask, misfit: pw.Array) -> Burst:
     return Burst(fit, misfit, confirmed)
 
 
-def _several(book: Codebook, word: pw.Array) -> Verdict:
+def _decode_several(book: Codebook, word: pw.Array) -> Decoding:
     """Take the nearest signature off the word until lies can explain the rest."""
     found: list[int] = []
 
@@ -82,4 +84,98 @@ def _several(book: Codebook, word: pw.Array) -> Verdict:
             expected = np.where((said > 0) & ((expected == 0) | (said == word)), said, expected)
         else:  # Later finds explain all that this one did.
             found.remove(signature)
-    return Verdict(tuple(bursts), expected, np.zeros(len(word), dtype=np.bool_), strained=True)
+    return Decoding(tuple(bursts), expected, np.zeros(len(word), dtype=np.bool_), unexplained=True)
+
+
+@attrs.frozen(eq=False)
+class SteadyOutputs:
+    """A run of `rows` in which no sensor changes its output: `word`, NaN if it gave none."""
+
+    rows: slice
+    word: pw.Array
+    decoding: Decoding
+
+    @property
+    def suspects(self) -> pw.Mask:
+        """The sensors that lie if the likeliest explanation is right."""
+        return np.asarray(np.isfinite(self.word) & (self.word != self.decoding.expected))
+
+
+@attrs.define(eq=False)
+class BurstEpisode:
+    """One burst, from the spell in which it was `first` sure to the `last` that shows it."""
+
+    burst: Burst
+    first: SteadyOutputs
+    last: SteadyOutputs
+
+
+def decode_as_published(book: Codebook, word: pw.Array) -> Decoding:
+    """Take any output but silence for a burst in one of the nearest pipes."""
+    nobody = np.zeros(len(word), dtype=np.bool_)
+    if not (np.abs(word) > 0).any():
+        return Decoding((), np.zeros(len(word)), nobody)
+    (allowed, misfit), fit = _explanations(book, word), nearest(book, word[None])[:, 0]
+    return Decoding((Burst(fit, misfit, not allowed[0]),), book.words[fit.argmax()] * 1.0, nobody)
+
+
+def spells(book: Codebook, values: pw.Array, published: bool) -> list[SteadyOutputs]:
+    """Decode each spell of a record of shape (times, sensors)."""
+    decoder = decode_as_published if published else decode
+    found = [
+        SteadyOutputs(rows, word, decoder(book, word)) for rows, word in _cut_at_changes(values)
+    ]
+    liars = np.any([spell.decoding.liars for spell in found], axis=0)
+    return [_drop_known_liars(spell, liars) for spell in found]
+
+
+def episodes(record: Sequence[SteadyOutputs]) -> list[BurstEpisode]:
+    """Join the bursts of successive spells where some pipe fits both."""
+    found: list[BurstEpisode] = []
+    running: list[BurstEpisode] = []
+    for spell in record:
+        before, running = running, []
+        for burst in spell.decoding.bursts:
+            episode = next((e for e in before if (e.burst.fit & burst.fit).any()), None)
+            if episode is None:
+                found.append(episode := BurstEpisode(burst, spell, spell))
+            else:
+                before.remove(episode)
+                _extend(episode, burst, spell)
+            running.append(episode)
+    return found
+
+
+def _extend(episode: BurstEpisode, burst: Burst, spell: SteadyOutputs) -> None:
+    earlier, episode.last = episode.burst, spell
+    misfit = earlier.misfit + burst.misfit
+    if earlier.confirmed and burst.confirmed:
+        fit = earlier.fit if spell.decoding.unexplained else earlier.fit & burst.fit
+        episode.burst = Burst(fit, misfit, confirmed=True)
+    elif burst.confirmed:
+        episode.burst, episode.first = burst, spell
+    elif not earlier.confirmed:  # Either spell may be mere lies, so neither rules a pipe out.
+        episode.burst = Burst(earlier.fit | burst.fit, misfit, confirmed=False)
+
+
+def _cut_at_changes(values: pw.Array) -> Iterator[tuple[slice, pw.Array]]:
+    """Cut the record where an output changes, and fill each part's gaps from its other rows."""
+    gaps = np.isnan(values)
+    differs = (values[1:] != values[:-1]) & ~(gaps[1:] & gaps[:-1])
+    first, word = 0, values[0]
+    for row in (np.flatnonzero(differs.any(axis=1)) + 1).tolist():
+        if (np.abs(values[row] - word) > 0).any():
+            yield slice(first, row), word
+            first, word = row, values[row]
+        else:
+            word = np.fmax(word, values[row])
+    yield slice(first, len(values)), word
+
+
+def _drop_known_liars(spell: SteadyOutputs, liars: pw.Mask) -> SteadyOutputs:
+    """Drop an unconfirmed burst that only sensors caught lying at other times report."""
+    unconfirmed = [burst for burst in spell.decoding.bursts if not burst.confirmed]
+    if not unconfirmed or ((np.abs(spell.word) > 0) & ~liars).any():
+        return spell
+    decoding = attrs.evolve(spell.decoding, bursts=(), expected=np.zeros(len(liars)))
+    return attrs.evolve(spell, decoding=decoding)

@@ -1,4 +1,4 @@
-"""The best layout of a small network, by trying all or as a mixed-integer program."""
+"""Our addition: the best layout of a small network, by trying all or as a mixed-integer program."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from scipy.sparse import csr_array
 
 import pipewarden as pw
 from pipewarden import limits
-from pipewarden_multicover.problem import Problem
+from pipewarden_multicover.distances import CoverProblem
 
 _MOST_CELLS = 5_000_000
 _MOST_TRIED = 6_000_000_000
@@ -22,7 +22,7 @@ is weak, since it gives a pair credit for each of the 2e + 1 sensors, so it take
 _BLOCK = 2048
 
 
-def require_small(problem: Problem) -> None:
+def require_small(problem: CoverProblem) -> None:
     """Refuse a problem that no solver would finish."""
     sensors, pipes = problem.outputs.shape
     limits.require_within(
@@ -34,7 +34,7 @@ def require_small(problem: Problem) -> None:
 
 
 def optimum(
-    problem: Problem, target: float | None, seconds: float
+    problem: CoverProblem, target: float | None, seconds: float
 ) -> tuple[list[int] | None, bool]:
     """Return the layout with most good pairs, or the cheapest to reach `target`, if one is found.
 
@@ -45,12 +45,12 @@ def optimum(
     sites = len(problem.group) - problem.installed
     sizes = range(min(problem.quota.sum(), sites) + 1)
     if sum(math.comb(sites, size) for size in sizes) * max(len(counts), 400) <= _MOST_TRIED:
-        return _tried(problem, apart, counts, wanted, sizes), True
-    return _solved(problem, apart, counts, wanted, seconds)
+        return _try_all(problem, apart, counts, wanted, sizes), True
+    return _solve_program(problem, apart, counts, wanted, seconds)
 
 
-def _tried(
-    problem: Problem, apart: pw.Mask, counts: pw.Array, wanted: int | None, sizes: range
+def _try_all(
+    problem: CoverProblem, apart: pw.Mask, counts: pw.Array, wanted: int | None, sizes: range
 ) -> list[int] | None:
     """Score every allowed layout; of equally good ones the cheapest wins."""
     covers = [
@@ -70,7 +70,7 @@ def _tried(
     return best if record[0] >= (wanted or 0) else None
 
 
-def _layouts(problem: Problem, sizes: range) -> Iterator[pw.Indices]:
+def _layouts(problem: CoverProblem, sizes: range) -> Iterator[pw.Indices]:
     """Yield, in blocks, the sets of new sensors that the limits allow."""
     free = np.concatenate([problem.addable([], group) for group in range(len(problem.errors))])
     for size in sizes:
@@ -84,8 +84,8 @@ def _layouts(problem: Problem, sizes: range) -> Iterator[pw.Indices]:
                 yield rows[allowed]
 
 
-def _solved(
-    problem: Problem, apart: pw.Mask, counts: pw.Array, wanted: int | None, seconds: float
+def _solve_program(
+    problem: CoverProblem, apart: pw.Mask, counts: pw.Array, wanted: int | None, seconds: float
 ) -> tuple[list[int] | None, bool]:
     chosen = cp.Variable(len(problem.group), boolean=True)
     good = cp.Variable((len(problem.errors), len(counts)), boolean=True)
@@ -116,7 +116,7 @@ def _solved(
     return np.flatnonzero((chosen.value > 0.5) & new).tolist(), proven
 
 
-def _patterns(problem: Problem) -> tuple[pw.Mask, pw.Array]:
+def _patterns(problem: CoverProblem) -> tuple[pw.Mask, pw.Array]:
     """Return each set of sensors that tells some pair of pipes apart, and for how many it does."""
     words = problem.outputs.toarray().T
     first, second = np.triu_indices(len(words), 1)

@@ -8,13 +8,13 @@ import numpy as np
 
 import pipewarden as pw
 from pipewarden.capabilities import Graph
-from pipewarden_multicover.codebook import Codebook
-from pipewarden_multicover.episodes import Episode, Spell, episodes, spells
+from pipewarden_multicover.decoding import BurstEpisode, SteadyOutputs, episodes, spells
+from pipewarden_multicover.options import BURST, tolerances
 from pipewarden_multicover.outputs import outputs_of, pipes_of
-from pipewarden_multicover.sensor import BurstSensor, tolerances
+from pipewarden_multicover.set_multicover import Codebook
 
 
-def judge(case: pw.Case, given: int | Mapping[str, int] | None) -> pw.Result:
+def judge(case: pw.Case, given: int | Mapping[str, int] | None, published: bool) -> pw.Result:
     """Return the bursts, the surest first, and then the sensors that lied."""
     layout, readings = case.model(Graph).layout, _burst_readings(case.readings)
     pipes = [layout.links[link] for link in pipes_of(layout)]
@@ -23,8 +23,10 @@ def judge(case: pw.Case, given: int | Mapping[str, int] | None) -> pw.Result:
     errors, group = tolerances(readings.channels, given)
     outputs, tops = outputs_of(layout, readings.channels)
     book = Codebook(outputs, group, np.array([*errors.values()]))
-    record = spells(book, readings.values)
-    bursts = sorted(episodes(record), key=lambda episode: not episode.burst.confirmed)
+    record = spells(book, readings.values, published)
+    # The paper decodes each output by itself.
+    found = [e for s in record for e in episodes([s])] if published else episodes(record)
+    bursts = sorted(found, key=lambda episode: not episode.burst.confirmed)
     findings = [_leak(episode, book, pipes, readings) for episode in bursts]
     findings += _liars(record, readings)
 
@@ -32,8 +34,8 @@ def judge(case: pw.Case, given: int | Mapping[str, int] | None) -> pw.Result:
     estimate = np.full(case.readings.values.shape, np.nan)
     flags = np.zeros(estimate.shape, dtype=np.bool_)
     for spell in record:
-        estimate[spell.rows, columns] = spell.verdict.expected
-        flags[spell.rows, columns] = _blamed(spell)
+        estimate[spell.rows, columns] = spell.decoding.expected
+        flags[spell.rows, columns] = _blamed_sensors(spell)
     return pw.Result(
         findings,
         pfa=None,
@@ -45,7 +47,7 @@ def judge(case: pw.Case, given: int | Mapping[str, int] | None) -> pw.Result:
 
 
 def _burst_readings(readings: pw.Readings) -> pw.Readings:
-    own = readings.select(c for c in readings.channels if c.quantity == BurstSensor.name)
+    own = readings.select(c for c in readings.channels if c.quantity == BURST)
     if not own.channels:
         raise pw.InputError(
             "burst-decoder needs sensors with the quantity burst. "
@@ -60,7 +62,7 @@ def _burst_readings(readings: pw.Readings) -> pw.Readings:
 
 
 def _leak(
-    episode: Episode, book: Codebook, pipes: Sequence[pw.Link], readings: pw.Readings
+    episode: BurstEpisode, book: Codebook, pipes: Sequence[pw.Link], readings: pw.Readings
 ) -> pw.Finding:
     burst, first = episode.burst, episode.first
     misfit = burst.misfit[book.signature]
@@ -71,7 +73,7 @@ def _leak(
     )
     nearest = [pipes[k].id for k in fitting if misfit[k] == misfit[fitting[0]]]
     differing = np.abs(first.word - book.words[book.signature[fitting[0]]]) > 0
-    suspects = [readings.ids[k] for k in np.flatnonzero(differing & first.doubted)]
+    suspects = [readings.ids[k] for k in np.flatnonzero(differing & first.suspects)]
     reports = np.abs(readings.values[first.rows]) > 0
     onsets = readings.times[first.rows][reports.argmax(axis=0)[reports.any(axis=0)]]
     note = (
@@ -91,18 +93,18 @@ def _leak(
     )
 
 
-def _blamed(spell: Spell) -> pw.Mask:
+def _blamed_sensors(spell: SteadyOutputs) -> pw.Mask:
     """Return the sure liars or, if no burst is the likeliest, all that report one."""
-    return spell.verdict.liars if spell.verdict.bursts else spell.doubted
+    return spell.decoding.liars if spell.decoding.bursts else spell.suspects
 
 
-def _liars(record: Sequence[Spell], readings: pw.Readings) -> Iterator[pw.Finding]:
-    blamed = np.array([_blamed(spell) for spell in record])
-    caught = np.any([spell.verdict.liars for spell in record], axis=0)
+def _liars(record: Sequence[SteadyOutputs], readings: pw.Readings) -> Iterator[pw.Finding]:
+    blamed = np.array([_blamed_sensors(spell) for spell in record])
+    caught = np.any([spell.decoding.liars for spell in record], axis=0)
     for column in sorted(np.flatnonzero(blamed.any(axis=0)), key=lambda k: not caught[k]):
         first, last = (record[k] for k in np.flatnonzero(blamed[:, column])[[0, -1]])
         start = readings.times[first.rows][np.isfinite(readings.values[first.rows, column])][0]
-        said, due = first.word[column], first.verdict.expected[column]
+        said, due = first.word[column], first.decoding.expected[column]
         doubt = "" if caught[column] else "; unconfirmed: others may have missed a burst"
         yield pw.Finding(
             "sensor",
@@ -116,12 +118,15 @@ def _liars(record: Sequence[Spell], readings: pw.Readings) -> Iterator[pw.Findin
         )
 
 
-def _end(last: Spell, readings: pw.Readings) -> float | None:
+def _end(last: SteadyOutputs, readings: pw.Readings) -> float | None:
     return None if last.rows.stop == len(readings) else float(readings.times[last.rows.stop - 1])
 
 
 def _warnings(
-    record: Sequence[Spell], readings: pw.Readings, errors: Mapping[str, int], tops: pw.Indices
+    record: Sequence[SteadyOutputs],
+    readings: pw.Readings,
+    errors: Mapping[str, int],
+    tops: pw.Indices,
 ) -> Iterator[str]:
     allowed = ", ".join(f"{most} of {name}" if name else str(most) for name, most in errors.items())
     yield (
@@ -135,8 +140,8 @@ def _warnings(
             f"{readings.ids[column]} says {readings.values[row, column]:g}, but has only 0 to "
             f"{tops[column]}. Check the thresholds or features in the sensors table."
         )
-    if strained := [spell.rows.start for spell in record if spell.verdict.strained]:
-        time = readings.stamp(readings.times[strained[0]])
+    if unexplained := [spell.rows.start for spell in record if spell.decoding.unexplained]:
+        time = readings.stamp(readings.times[unexplained[0]])
         yield (
             f"No single burst explains the outputs at time {time}: there are several, more "
             "sensors lie than errors allows, or the thresholds are wrong. "

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
 
 import attrs
 import numpy as np
@@ -13,16 +12,18 @@ import numpy as np
 import pipewarden as pw
 from pipewarden import limits
 from pipewarden.capabilities import Graph
-from pipewarden_multicover.hearing import Hearing
+from pipewarden_multicover.distances import CoverProblem
+from pipewarden_multicover.options import (
+    BURST,
+    PlacementOptions,
+    SensingModel,
+    instrument,
+    tolerances,
+)
 from pipewarden_multicover.outputs import outputs_of, pipes_of
-from pipewarden_multicover.problem import Problem
-from pipewarden_multicover.sensor import BurstSensor, instrument, tolerances
-
-if TYPE_CHECKING:
-    from pipewarden_multicover.placement import Multicover
 
 _SOURCES = {"thresholds", "arrival_times", "signatures"}
-_HEARING = attrs.fields_dict(Hearing)
+_SENSING = attrs.fields_dict(SensingModel)
 
 
 @attrs.frozen(eq=False)
@@ -32,7 +33,7 @@ class Offers:
     `errors` holds each group's by name, and `priced` says whether the user gave costs.
     """
 
-    problem: Problem
+    problem: CoverProblem
     channels: Sequence[pw.Channel]
     tops: pw.Indices
     errors: Mapping[str, int]
@@ -52,7 +53,7 @@ class Offers:
         return list(table.values())
 
 
-def offers(survey: pw.Survey, options: Multicover) -> Offers:
+def offers(survey: pw.Survey, options: PlacementOptions) -> Offers:
     """Describe every installed and possible burst sensor in full, and set up the problem."""
     layout = survey.model(Graph).layout
     if len(pipes_of(layout)) < 2:
@@ -61,8 +62,8 @@ def offers(survey: pw.Survey, options: Multicover) -> Offers:
     installed = _burst_sensors(survey.installed, "--sensors", warnings)
     quotas = _quotas(survey, options, bool(installed))
     sites = _sites(survey, options.forbidden, installed, warnings) if quotas else []
-    new = _grouped(sites, quotas)
-    channels = _described([*installed, *new], options, warnings)
+    new = _offer_to_groups(sites, quotas)
+    channels = _describe_sensors([*installed, *new], options, warnings)
     if not channels:
         raise pw.InputError("no site is left for a sensor. Allow more of them.")
     errors, group = tolerances(channels, options.errors)
@@ -71,7 +72,7 @@ def offers(survey: pw.Survey, options: Multicover) -> Offers:
     quota = [min(quotas.get(name, quotas.get(None, 0)), len(new)) for name in order]
     priced = any("cost" in channel.extras for channel in new)
     outputs, tops = outputs_of(layout, channels)
-    problem = Problem(
+    problem = CoverProblem(
         outputs=outputs,
         group=np.array([order.index(name) for name in errors])[group],
         cost=np.array([0.0] * len(installed) + [_cost(c) if priced else 1.0 for c in new]),
@@ -89,14 +90,16 @@ def offers(survey: pw.Survey, options: Multicover) -> Offers:
 def _burst_sensors(
     channels: Sequence[pw.Channel], flag: str, warnings: list[str]
 ) -> list[pw.Channel]:
-    if others := [channel.id for channel in channels if channel.quantity != BurstSensor.name]:
+    if others := [channel.id for channel in channels if channel.quantity != BURST]:
         warnings.append(
             f"Not counted, as their quantity in {flag} is not burst: {pw.listed(others)}."
         )
-    return [channel for channel in channels if channel.quantity == BurstSensor.name]
+    return [channel for channel in channels if channel.quantity == BURST]
 
 
-def _quotas(survey: pw.Survey, options: Multicover, any_installed: bool) -> dict[str | None, int]:
+def _quotas(
+    survey: pw.Survey, options: PlacementOptions, any_installed: bool
+) -> dict[str | None, int]:
     """Return the most new sensors in each group; `None` stands for the candidates' only one."""
     if options.groups and survey.budget != 0:
         if survey.budget not in (None, total := sum(options.groups.values())):
@@ -131,14 +134,16 @@ def _sites(
     if survey.candidates is None:
         # Where the pressure is held, a passing wave leaves no trace.
         nodes = [node.id for node in layout.nodes if not node.fixed]
-        sites = [pw.Channel(f"burst_{node}", BurstSensor.name, node) for node in nodes]
+        sites = [pw.Channel(f"burst_{node}", BURST, node) for node in nodes]
     elif not (sites := _burst_sensors(survey.candidates, "--candidates", warnings)):
         raise pw.InputError("none of the --candidates has the quantity burst.")
     closed = {*forbidden, *(channel.at for channel in installed)}
     return [site for site in sites if site.at not in closed]
 
 
-def _grouped(sites: Sequence[pw.Channel], quotas: Mapping[str | None, int]) -> list[pw.Channel]:
+def _offer_to_groups(
+    sites: Sequence[pw.Channel], quotas: Mapping[str | None, int]
+) -> list[pw.Channel]:
     """Offer each site to its own group or, if it has none, to every group that is to be filled."""
     if None in quotas:
         if len(names := sorted({instrument(site).group for site in sites})) > 1:
@@ -157,23 +162,23 @@ def _grouped(sites: Sequence[pw.Channel], quotas: Mapping[str | None, int]) -> l
     return offered
 
 
-def _described(
-    channels: Sequence[pw.Channel], options: Hearing, warnings: list[str]
+def _describe_sensors(
+    channels: Sequence[pw.Channel], options: SensingModel, warnings: list[str]
 ) -> list[pw.Channel]:
-    """Spell out what each sensor hears: as its own row says, or else as the options do."""
+    """SteadyOutputs out what each sensor hears: as its own row says, or else as the options do."""
     usual, speed = options.columns(), {"wave_speed": str(options.wave_speed)}
     own = [bool(_SOURCES & channel.extras.keys()) for channel in channels]
-    if all(own) and usual != Hearing().columns():
+    if all(own) and usual != SensingModel().columns():
         warnings.append(f"The option {next(iter(usual))} is unused: every sensor has its own.")
-    if options.thresholds != Hearing().thresholds and "thresholds" not in usual:
+    if options.thresholds != SensingModel().thresholds and "thresholds" not in usual:
         warnings.append(f"The option thresholds is unused: {next(iter(usual))} takes its place.")
     timed = options.arrival_times or any("arrival_times" in c.extras for c in channels)
-    if options.wave_speed != Hearing().wave_speed and not timed:
+    if options.wave_speed != SensingModel().wave_speed and not timed:
         warnings.append("The option wave_speed is unused: it applies to arrival_times alone.")
     described = []
     for channel, has_own in zip(channels, own, strict=True):
         full = attrs.evolve(channel, extras={**(speed if has_own else usual), **channel.extras})
-        rest = {k: text for k, text in channel.extras.items() if k not in _HEARING}
+        rest = {k: text for k, text in channel.extras.items() if k not in _SENSING}
         described.append(attrs.evolve(channel, extras=instrument(full).columns() | rest))
     return described
 

@@ -4,28 +4,25 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING
 
 import attrs
 import numpy as np
 
 import pipewarden as pw
 from pipewarden.capabilities import Graph
-from pipewarden_multicover import metrics, report, search
-from pipewarden_multicover.assessment import Assessment
-from pipewarden_multicover.codebook import Codebook
+from pipewarden_multicover import exchanges, report
+from pipewarden_multicover.distances import CoverProblem
 from pipewarden_multicover.offers import offers
+from pipewarden_multicover.options import PlacementOptions
 from pipewarden_multicover.outputs import pipes_of
-from pipewarden_multicover.problem import Problem
-from pipewarden_multicover.tradeoff import tradeoff
+from pipewarden_multicover.report import LayoutScores, tradeoff
+from pipewarden_multicover.set_multicover import Codebook, greedy, pairs
 
-if TYPE_CHECKING:
-    from pipewarden_multicover.placement import Multicover
-
-_SAMPLED_PIPES = 2000
+_SAMPLED_PIPES = 2000  # Their two million pairs give a share to about a per cent.
+_MOSTLY_DEAF = 0.5  # If this share of the pipes is beyond every site, the reach is likely wrong.
 
 
-def plan(survey: pw.Survey, options: Multicover) -> pw.Plan:
+def plan(survey: pw.Survey, options: PlacementOptions) -> pw.Plan:
     """Return the chosen layout with its metrics and figures."""
     layout, offered = survey.model(Graph).layout, offers(survey, options)
     problem, pipes = offered.problem, [layout.links[link] for link in pipes_of(layout)]
@@ -34,9 +31,9 @@ def plan(survey: pw.Survey, options: Multicover) -> pw.Plan:
     first, chosen, proven = _choose(problem, options, survey)
     if not problem.rows(chosen):
         raise pw.InputError("no sensor that the limits allow would tell any two pipes apart.")
-    final = Assessment.of(problem, chosen, offered.tops, survey.rng)
+    final = LayoutScores.of(problem, chosen, offered.tops, survey.rng)
     moved = set(first) != set(chosen)
-    start = Assessment.of(problem, first, offered.tops, survey.rng) if moved else final
+    start = LayoutScores.of(problem, first, offered.tops, survey.rng) if moved else final
     scores = final.metrics()
     scores |= {"cost": problem.spent(chosen)} if offered.priced else {}
     scores |= {"optimal": proven} if options.exact else {}
@@ -77,7 +74,7 @@ def plan(survey: pw.Survey, options: Multicover) -> pw.Plan:
 
 
 def _choose(
-    problem: Problem, options: Multicover, survey: pw.Survey
+    problem: CoverProblem, options: PlacementOptions, survey: pw.Survey
 ) -> tuple[list[int], list[int], bool]:
     """Return the greedy layout, the final one, and whether that is proven best."""
     if not problem.quota.any():
@@ -91,19 +88,19 @@ def _choose(
         _require_reachable(problem, target)
 
     def merit(chosen: Sequence[int]) -> tuple[float, float]:
-        return min(metrics.pairs(Codebook.of(problem, chosen)).good, target), -problem.spent(chosen)
+        return min(pairs(Codebook.of(problem, chosen)).good, target), -problem.spent(chosen)
 
-    starts = [search.greedy(problem, target, track=survey.track)]
+    starts = [greedy(problem, target, track=survey.track)]
     thrifty = options.target is not None or options.max_cost is not None
     if thrifty and np.ptp(problem.cost[problem.installed :]):
         # Either rule alone can be far off, but not both (Leskovec et al. 2007).
-        starts.append(search.greedy(problem, target, by_cost=True, track=survey.track))
+        starts.append(greedy(problem, target, by_cost=True, track=survey.track))
     first = chosen = max(starts, key=merit)
     if options.refine:
         if merit(chosen)[0] < target:
-            chosen = search.refined(problem, chosen, survey.rng, survey.track)
+            chosen = exchanges.refine(problem, chosen, survey.rng, survey.track)
         if merit(chosen)[0] >= target:
-            chosen = search.thinned(problem, chosen, target, survey.rng)
+            chosen = exchanges.prune(problem, chosen, target, survey.rng)
     if not options.exact:
         return first, chosen, False
     solved, proven = exact.optimum(problem, options.target, options.time_limit)
@@ -114,11 +111,11 @@ def _choose(
     return first, chosen, proven
 
 
-def _require_reachable(problem: Problem, target: float) -> None:
+def _require_reachable(problem: CoverProblem, target: float) -> None:
     """Refuse a target that sensors at every site would miss; a city is judged by a sample."""
     step = math.ceil(problem.outputs.shape[1] / _SAMPLED_PIPES)
     sample = attrs.evolve(problem, outputs=problem.outputs[:, ::step])
-    most = metrics.pairs(Codebook.of(sample, range(problem.installed, len(problem.group)))).good
+    most = pairs(Codebook.of(sample, range(problem.installed, len(problem.group)))).good
     if most < target:
         raise pw.InputError(
             f"a target of {target:g} is out of reach: with a sensor at every site, "
@@ -128,7 +125,11 @@ def _require_reachable(problem: Problem, target: float) -> None:
 
 
 def _shortfalls(
-    problem: Problem, chosen: Sequence[int], good: float, options: Multicover, budget: int | None
+    problem: CoverProblem,
+    chosen: Sequence[int],
+    good: float,
+    options: PlacementOptions,
+    budget: int | None,
 ) -> Iterator[str]:
     asked = sum((options.groups or {}).values()) if budget is None else budget
     if len(chosen) < asked and options.target is None and options.max_cost is None:
@@ -142,9 +143,11 @@ def _shortfalls(
         yield "No pair of pipes is good. Change what the sensors hear, or lower errors."
 
 
-def _deafness(problem: Problem, lengths: Sequence[float], options: Multicover) -> Iterator[str]:
+def _deafness(
+    problem: CoverProblem, lengths: Sequence[float], options: PlacementOptions
+) -> Iterator[str]:
     deaf = 1 - np.count_nonzero(np.bincount(problem.outputs.indices)) / len(lengths)
-    if deaf > 0.5 and problem.quota.any() and not options.signatures:
+    if deaf > _MOSTLY_DEAF and problem.quota.any() and not options.signatures:
         yield (
             f"{deaf:.0%} of the pipes are out of reach of every site. A burst is taken to be in "
             f"a pipe's middle, and the median pipe is {np.median(lengths):,.0f} m long. "

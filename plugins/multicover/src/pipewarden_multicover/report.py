@@ -1,18 +1,84 @@
-"""What a plan shows: the pipes on the map, and plots of its scores."""
+"""What a plan shows: its metrics, the pipes on the map, and the trade-off of the design."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from itertools import product
 
+import attrs
 import numpy as np
+from scipy.sparse import csr_array, vstack
 
+import pipewarden as pw
+from pipewarden.capabilities import Graph
 from pipewarden.figures import Figure, MapLayer, Plot, Series, Table
-from pipewarden_multicover import metrics
-from pipewarden_multicover.assessment import Assessment
-from pipewarden_multicover.codebook import Codebook
-from pipewarden_multicover.problem import Problem
+from pipewarden_multicover.distances import CoverProblem
+from pipewarden_multicover.options import SensingModel
+from pipewarden_multicover.outputs import heard_from, pipes_of
+from pipewarden_multicover.set_multicover import (
+    Codebook,
+    LocalisationSets,
+    PairShares,
+    greedy_steps,
+    localisation,
+    pairs,
+)
 
 _POINTS = 30
+_BITS = (1, 2, 3)
+_HEADROOM = 4
+"""The search for the sensors needed gives up at this many times the plan's."""
+
+
+@attrs.frozen(eq=False)
+class LayoutScores:
+    """A layout's code, judged by pairs of pipes and by decoded outputs."""
+
+    book: Codebook
+    pairs: PairShares
+    sets: LocalisationSets
+
+    @classmethod
+    def of(
+        cls,
+        problem: CoverProblem,
+        chosen: Sequence[int],
+        tops: pw.Indices,
+        rng: np.random.Generator,
+    ) -> LayoutScores:
+        """Judge the installed sensors and those `chosen`; `tops` are the highest outputs."""
+        book = Codebook.of(problem, chosen)
+        return cls(book, pairs(book), localisation(book, tops[problem.rows(chosen)], rng))
+
+    def metrics(self) -> dict[str, float]:
+        """Return the figures by name."""
+        sizes, heard = self.book.sizes, self.book.sizes[1:]
+        return {
+            "sensors": len(self.book.group),
+            "good": self.pairs.good,
+            "bad": self.pairs.bad,
+            "neutral": self.pairs.neutral,
+            "identification": self.pairs.identification,
+            "uncorrectable": self.sets.uncorrectable,
+            "localisation_size": self.sets.mean,
+            "localisation_size_all": self.sets.mean_of_all,
+            "unheard": float(sizes[0] / sizes.sum()),
+            "ambiguous": float(heard[heard > 1].sum() / sizes.sum()),
+        }
+
+    def classes(self, pipes: Sequence[str]) -> dict[str, list[str]]:
+        """Sort the pipes by how surely a burst in them is located."""
+        sizes = self.book.sizes
+        tests = {
+            "unheard": np.arange(len(sizes)) == 0,
+            "ambiguous": sizes > 1,
+            "fragile": self.pairs.unsure,
+        }
+        kinds = np.select(list(tests.values()), list(tests), "sure")
+        classes: dict[str, list[str]] = {kind: [] for kind in (*tests, "sure")}
+        for pipe, kind in zip(pipes, kinds[self.book.signature].tolist(), strict=True):
+            classes[kind].append(pipe)
+        return classes
 
 
 def map_layers(classes: Mapping[str, Sequence[str]]) -> list[Figure]:
@@ -27,13 +93,13 @@ def map_layers(classes: Mapping[str, Sequence[str]]) -> list[Figure]:
     return [layer for layer in layers if layer.links]
 
 
-def score_curve(problem: Problem, order: Sequence[int]) -> dict[str, list[float]]:
+def score_curve(problem: CoverProblem, order: Sequence[int]) -> dict[str, list[float]]:
     """Score the first few, more and all of the sensors in `order`; without any, the installed."""
     rows = np.array(problem.rows(order), dtype=np.intp)
     fewest = problem.installed if order else 0
     counts = np.unique(np.linspace(fewest, len(rows), _POINTS + 1).round().astype(np.intp))
     scores = [
-        metrics.pairs(Codebook(problem.outputs[some], problem.group[some], problem.errors))
+        pairs(Codebook(problem.outputs[some], problem.group[some], problem.errors))
         for some in (rows[:count] for count in counts)
     ]
     return {
@@ -43,7 +109,7 @@ def score_curve(problem: Problem, order: Sequence[int]) -> dict[str, list[float]
     }
 
 
-def score_plot(curve: Mapping[str, Sequence[float]], final: Assessment) -> Plot:
+def score_plot(curve: Mapping[str, Sequence[float]], final: LayoutScores) -> Plot:
     """Plot score against budget."""
     return Plot(
         "Score against budget",
@@ -61,7 +127,7 @@ def score_plot(curve: Mapping[str, Sequence[float]], final: Assessment) -> Plot:
     )
 
 
-def localisation_plot(sets: metrics.Localisation) -> Plot:
+def localisation_plot(sets: LocalisationSets) -> Plot:
     """Plot how many pipes a crew would have to search."""
     sizes = np.arange(1, len(sets.shares))
     return Plot(
@@ -79,8 +145,72 @@ def localisation_plot(sets: metrics.Localisation) -> Plot:
     )
 
 
-def comparison(start: Assessment, final: Assessment) -> Table:
+def comparison(start: LayoutScores, final: LayoutScores) -> Table:
     """Set the plan's metrics beside those of the greedy that it started from."""
     before = start.metrics()
     rows = [(name.replace("_", " "), before[name], now) for name, now in final.metrics().items()]
     return Table("Against the greedy", ["Metric", "Greedy", "This plan"], rows)
+
+
+def tradeoff(
+    survey: pw.Survey, sensing: SensingModel, problem: CoverProblem, count: int, wanted: float
+) -> tuple[list[dict[str, float | None]], list[Figure]]:
+    """Run the greedy for several errors and bits (figures 5, 8 and 9 of Abbas et al. 2017).
+
+    A row has the share of good pairs with `count` new sensors, and the sensors that reach `wanted`.
+    As in the paper, each bit stands for one of several equal bands of the sensor's reach.
+    """
+    planned, sensors = int(problem.errors[0]), problem.installed + count
+    problem = attrs.evolve(problem, quota=np.array([_HEADROOM * sensors]), max_cost=np.inf)
+    variants = _variants(survey.model(Graph).layout, sensing, problem)
+    cases = list(product(variants, sorted({0, *range(max(planned - 2, 0), planned + 3)})))
+    rows: list[dict[str, float | None]] = []
+    curves: dict[int | None, list[Series]] = {bits: [] for bits in variants}
+    for bits, errors in survey.track(cases, "Trade-off"):
+        good = []
+        for layout in greedy_steps(attrs.evolve(variants[bits], errors=np.array([errors]))):
+            good.append(layout.good)
+            if len(layout.chosen) >= count and layout.good >= wanted:
+                break
+        totals = problem.installed + np.arange(len(good))
+        needed = next(
+            (int(n) for n, share in zip(totals, good, strict=True) if share >= wanted), None
+        )
+        rows.append(
+            {"bits": bits, "errors": errors, "good": good[: count + 1][-1], "sensors": needed}
+        )
+        curves[bits].append(Series(f"{errors} lying", totals, good))
+    columns = ["Bits", "Errors", f"Good pairs with {sensors} sensors", f"Sensors for {wanted:.3f}"]
+    caption = "By the greedy alone. An empty cell: out of reach of four times the plan's sensors."
+    table = Table(
+        "Sensors, errors and bits", columns, [list(row.values()) for row in rows], caption
+    )
+    plots = [
+        Plot(
+            f"Good pairs with {bits}-bit sensors" if bits else "Good pairs",
+            series,
+            "Sensors",
+            "Share of pairs of pipes",
+        )
+        for bits, series in curves.items()
+        if count
+    ]
+    return rows, [table, *plots]
+
+
+def _variants(
+    layout: pw.Layout, sensing: SensingModel, problem: CoverProblem
+) -> dict[int | None, CoverProblem]:
+    """Return the problem with new sensors of each number of bits, where that can be varied."""
+    nodes = problem.node[problem.installed :]
+    if sensing.signatures or not len(nodes):
+        return {None: problem}
+    variants: dict[int | None, CoverProblem] = {}
+    for bits in _BITS:
+        bands = SensingModel(
+            thresholds=tuple(sensing.distances[-1] * np.arange(1, bits + 1) / bits)
+        )
+        new, _ = heard_from(layout, bands, nodes, pipes_of(layout))
+        outputs = csr_array(vstack([problem.outputs[: problem.installed], new]))
+        variants[bits] = attrs.evolve(problem, outputs=outputs)
+    return variants

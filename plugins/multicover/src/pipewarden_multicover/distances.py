@@ -1,7 +1,7 @@
-"""How far apart the signatures of all pairs of pipes are, kept up to date as sensors come and go.
+"""The placement problem, and the Hamming distances of a layout as sensors come and go.
 
-A city has too many pairs to list. Pipes that the layout cannot tell apart form a *class*, and
-distances are kept between classes only. What a sensor would add follows from one count for each
+A city has too many pairs of pipes to list. Pipes that the layout cannot tell apart form a *class*,
+and distances are kept between classes only. What a sensor would add follows from one count for each
 class and from the pairs inside its own reach.
 """
 
@@ -11,13 +11,16 @@ import math
 from collections.abc import Sequence
 from typing import Literal, TypeAlias
 
+import attrs
 import numpy as np
 from numpy.typing import NDArray
+from scipy.sparse import csr_array
 
 import pipewarden as pw
 from pipewarden import limits
-from pipewarden_multicover.problem import Problem
 
+Outputs: TypeAlias = "csr_array[np.int16, tuple[int, int]]"
+"""What each sensor (row) says of a burst in each pipe (column): 0 for silence, or 1, 2..."""
 Aim: TypeAlias = Literal["cover", "good"]
 """Which of the pairs that a sensor tells apart count for it: with `cover`, all that are not yet
 good (Abbas et al. 2017, section 3.2.1); with `good`, those that it makes good."""
@@ -29,10 +32,52 @@ _SMALL = 3_000_000
 """Multiplications up to which it is quicker to work out all gains in one product."""
 
 
-class Separation:
+@attrs.frozen(eq=False)
+class CoverProblem:
+    """Sensors to choose from, of which the first `installed` are there already.
+
+    Each sensor has a row of `outputs`, a `group`, a `cost`, and a `node` that holds no other new
+    one. Up to `errors` sensors of each group may lie, and up to `quota` may be added to it.
+    """
+
+    outputs: Outputs
+    group: pw.Indices
+    cost: pw.Array
+    node: pw.Indices
+    errors: pw.Indices
+    quota: pw.Indices
+    installed: int = 0
+    max_cost: float = math.inf
+
+    def rows(self, chosen: Sequence[int]) -> list[int]:
+        """Return a whole layout: the installed sensors, then those `chosen`."""
+        return [*range(self.installed), *chosen]
+
+    def spent(self, chosen: Sequence[int]) -> float:
+        """Return what these sensors cost together."""
+        return math.fsum(self.cost[list(chosen)])
+
+    def affordable(self, totals: pw.Array) -> pw.Mask:
+        """Say which costs are within the limit; sums of prices like 0.1 are slightly off."""
+        return totals <= self.max_cost * (1 + 1e-12)
+
+    def addable(self, chosen: Sequence[int], group: int) -> pw.Indices:
+        """Return the sensors of `group` that the limits allow beside those `chosen`."""
+        rows = np.array(self.rows(chosen), dtype=np.intp)
+        members = self.group == group
+        if np.count_nonzero(members[rows[self.installed :]]) >= self.quota[group]:
+            return rows[:0]
+        taken = np.zeros(self.node.max() + 1, dtype=np.bool_)
+        taken[self.node[rows]] = True
+        if math.isfinite(self.max_cost):
+            members &= self.affordable(self.spent(chosen) + self.cost)
+        return np.flatnonzero(members & ~taken[self.node])
+
+
+class PairDistances:
     """A layout under construction. It starts with the installed sensors and those `chosen`."""
 
-    def __init__(self, problem: Problem, aim: Aim, chosen: Sequence[int] = ()) -> None:
+    def __init__(self, problem: CoverProblem, aim: Aim, chosen: Sequence[int] = ()) -> None:
         self.problem, self.aim = problem, aim
         self.chosen = list(chosen)
         pipes = problem.outputs.shape[1]
