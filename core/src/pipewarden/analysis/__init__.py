@@ -1,5 +1,6 @@
 """What lies between a model's `solve` and a detector's decision, once for every detector."""
 
+from pipewarden.analysis.balance import District, districts
 from pipewarden.analysis.episodes import (
     Episode,
     find_episodes,
@@ -8,6 +9,7 @@ from pipewarden.analysis.episodes import (
     runs,
     steady_runs,
 )
+from pipewarden.analysis.roles import SensorRoles
 from pipewarden.analysis.screening import (
     FreezeDetector,
     bridge_gaps,
@@ -18,15 +20,22 @@ from pipewarden.analysis.screening import (
     spiked_rows,
     spikes,
 )
+from pipewarden.analysis.snapshots import Snapshots, group_means, mean_sensitivities
 
 __all__ = [
+    "District",
     "Episode",
     "FreezeDetector",
+    "SensorRoles",
+    "Snapshots",
     "bridge_gaps",
+    "districts",
     "find_episodes",
     "frozen_readings",
     "group_episodes",
+    "group_means",
     "hold_gaps",
+    "mean_sensitivities",
     "merge_episodes",
     "running",
     "runs",

@@ -1,0 +1,166 @@
+"""The districts that meters, pumps and tanks enclose, and what each of them consumes."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+
+import attrs
+import numpy as np
+
+from pipewarden._kernel.arrays import Array, Indices, Mask
+from pipewarden._kernel.channel import Channel
+from pipewarden._kernel.readings import Readings
+from pipewarden.analysis.roles import measured_tanks
+from pipewarden.capabilities import Graph, Operations, Switchable
+from pipewarden.capabilities.operations import Tank
+
+_LONGEST_STEPS = 4.0  # over a longer gap than this, the flows at its ends say little of its middle
+_HOURLY_CHANGE = 0.1  # of its mean: how far consumption strays from its usual course in an hour
+
+
+@attrs.frozen(eq=False)
+class District:
+    """A part of a network, and the sensors on its border, by their ids.
+
+    `meters` holds +1 for each flow that enters and -1 for each that leaves. `tanks` holds the tank
+    of each level sensor. A district is `closed` if nothing enters or is stored unmeasured, and only
+    then does its balance give its consumption. `nodes` is empty where there is no model.
+    """
+
+    name: str
+    meters: Mapping[str, float]
+    tanks: Mapping[str, Tank] = attrs.field(factory=dict)
+    nodes: Indices = attrs.field(factory=lambda: np.empty(0, dtype=np.intp))
+    closed: bool = True
+
+    def inflow(self, readings: Readings) -> Array:
+        """Return the net flow through the meters at each reading."""
+        return readings.select(self.meters).values @ np.array(list(self.meters.values()))
+
+    def consumption_between(self, readings: Readings) -> Array:
+        """Return the mean consumption from each reading to the next; NaN across a long gap."""
+        inflow = self.inflow(readings)
+        stored = sum(storage_rate(readings, sensor, tank) for sensor, tank in self.tanks.items())
+        return np.where(_bridged(readings), (inflow[1:] + inflow[:-1]) / 2 - stored, np.nan)
+
+    def consumption(self, readings: Readings) -> Array:
+        """Return inflow less storage at each reading. With tanks this looks one reading ahead."""
+        if not self.tanks:
+            return self.inflow(readings)
+        return at_readings(self.consumption_between(readings))
+
+    def noise(self, readings: Readings, weights: Array) -> Array:
+        """Return the covariance that tanks add to sums `weights @ consumption`, (sums, sums).
+
+        A level's error enters two successive intervals with opposite signs, so it cancels within a
+        run of readings. A pump may have switched at any moment between two readings.
+        """
+        if not self.tanks or len(readings) < 2:
+            return np.zeros((len(weights), len(weights)))
+        volume, timing = self._variances(readings)
+        shares = (weights[:, 1:] + weights[:, :-1]) / 2
+        by_level = np.diff(shares / np.diff(readings.times), prepend=0.0, append=0.0)
+        return np.asarray(volume * by_level @ by_level.T + (shares * timing) @ shares.T)
+
+    def smoothed(self, readings: Readings, usual: Array) -> Array:
+        """Return the consumption without the tanks' noise, and without gaps.
+
+        Its departure from the `usual` consumption is taken for a random walk, which makes this a
+        Whittaker smoother with the covariance of `noise`.
+        """
+        from scipy.sparse import diags_array
+        from scipy.sparse.linalg import spsolve
+
+        if not self.tanks or len(readings) < 3:
+            return np.where(np.isnan(measured := self.consumption(readings)), usual, measured)
+        departures = self.consumption_between(readings) - (usual[1:] + usual[:-1]) / 2
+        steps, (volume, timing) = np.diff(readings.times), self._variances(readings)
+        ones = np.ones(len(steps))
+        by_level = diags_array(
+            [-1 / steps, 1 / steps], offsets=[0, 1], shape=(len(steps), len(usual))
+        )
+        noise = volume * by_level @ by_level.T + diags_array(timing)
+        change = diags_array([-ones, ones], offsets=[0, 1], shape=(len(steps) - 1, len(steps)))
+        walk = (_HOURLY_CHANGE * np.abs(usual).mean()) ** 2 * steps[1:] / 3600 + 1e-30
+        known = np.nan_to_num(departures)
+        pull = spsolve((change @ noise @ change.T + diags_array(walk)).tocsc(), change @ known)
+        return usual + at_readings(known - noise @ (change.T @ pull))
+
+    def _variances(self, readings: Readings) -> tuple[float, Array]:
+        """Return the variance of the stored volume, and that of each interval's mean inflow."""
+        volume = sum(
+            (readings.sigmas[readings.index(sensor)] * np.ptp(t.volumes) / np.ptp(t.levels)) ** 2
+            for sensor, t in self.tanks.items()
+        )
+        jumps = np.nan_to_num(np.diff(readings.select(self.meters).values, axis=0))
+        return float(np.nan_to_num(volume)), (
+            jumps @ np.array(list(self.meters.values()))
+        ) ** 2 / 12
+
+
+def _bridged(readings: Readings) -> Mask:
+    return np.diff(readings.times) <= _LONGEST_STEPS * readings.step
+
+
+def storage_rate(readings: Readings, sensor: str, tank: Tank) -> Array:
+    """Return a tank's mean inflow from each reading to the next; NaN across a long gap."""
+    rates = np.diff(tank.volume(readings[sensor])) / np.diff(readings.times)
+    return np.where(_bridged(readings), rates, np.nan)
+
+
+def at_readings(between: Array) -> Array:
+    """Turn values between readings into values at them: the mean of those on both sides."""
+    sides = np.stack([np.append(np.nan, between), np.append(between, np.nan)])
+    known = np.isfinite(sides).sum(axis=0)
+    return np.asarray(np.nansum(sides, axis=0) / np.where(known, known, np.nan))
+
+
+def districts(model: Graph, channels: Sequence[Channel]) -> list[District]:
+    """Cut a network at its flow meters and at the links that are always shut.
+
+    A source that meters cut off from all else is no district. Customer meters cut nothing: what
+    they read is part of their district's consumption.
+    """
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+
+    layout = model.layout
+    meters = {layout.link_index[c.at]: c.id for c in reversed(channels) if c.quantity == "flow"}
+    joining = ~_always_shut(model, channels)
+    joining[list(meters)] = False
+    start, end = layout.ends[joining].astype(np.int32).T
+    graph = coo_array((np.ones(len(start)), (start, end)), shape=(len(layout.nodes),) * 2)
+    count, labels = connected_components(graph, directed=False)
+
+    borders: list[dict[str, float]] = [{} for _ in range(count)]
+    for link, sensor in sorted(meters.items()):
+        if len({*(sides := labels[layout.ends[link]])}) == 2:
+            borders[sides[0]][sensor], borders[sides[1]][sensor] = -1.0, 1.0
+    tanks: list[dict[str, Tank]] = [{} for _ in range(count)]
+    unmeasured = layout.fixed.copy()
+    for column, tank in measured_tanks(model, channels).items():
+        tanks[labels[node := layout.node_index[tank.node]]][channels[column].id] = tank
+        unmeasured[node] = False
+    for channel in channels:
+        sign = {"injection": 1.0, "demand": -1.0}.get(channel.quantity)
+        if sign and unmeasured[node := layout.node_index[channel.at]]:
+            borders[labels[node]][channel.id], unmeasured[node] = sign, False
+
+    found = []
+    for label in range(count):
+        nodes = np.flatnonzero(labels == label)
+        if not layout.fixed[nodes].all():
+            closed = bool(borders[label] or tanks[label]) and not unmeasured[nodes].any()
+            name = f"District {len(found) + 1}"
+            found.append(District(name, borders[label], tanks[label], nodes, closed))
+    return found
+
+
+def _always_shut(model: Graph, channels: Sequence[Channel]) -> Mask:
+    """Mark the links that are believed closed, and that nothing is known to operate."""
+    operated = {channel.at for channel in channels if channel.quantity == "status"}
+    if isinstance(model, Operations):
+        operated |= {*model.scheduled, *(control.link for control in model.controls)}
+    switches = model.switches if isinstance(model, Switchable) else {}
+    links = model.layout.links
+    return np.array([not (switches.get(k.id, True) or k.id in operated) for k in links], np.bool_)
