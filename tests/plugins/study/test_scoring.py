@@ -4,17 +4,17 @@ import attrs
 import pytest
 
 import pipewarden as pw
-from pipewarden_study.design import Label, Record
-from pipewarden_study.labels import read_labels
+from pipewarden_study.design import KnownEvent, LabelledRecord
 from pipewarden_study.scoring import score
+from pipewarden_study.study_file import read_labels
 
 
 @pytest.fixture
 def record(lab):
     network = pw.load_network(lab.folder / "ring.toml")
     readings = pw.simulate(network, lab.folder / "sensors.csv", duration=4, step=1)
-    leaks = [Label("leak", place, -math.inf, math.inf) for place in "bc"]
-    return Record("", network, readings, {}, leaks, math.inf)
+    leaks = [KnownEvent("leak", place, -math.inf, math.inf) for place in "bc"]
+    return LabelledRecord("", network, readings, {}, leaks, math.inf)
 
 
 @pytest.mark.parametrize(

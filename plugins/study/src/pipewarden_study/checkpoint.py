@@ -9,8 +9,7 @@ from pathlib import Path
 import pipewarden as pw
 from pipewarden import limits
 from pipewarden.files import read_bytes
-from pipewarden_study.scoring import Score
-from pipewarden_study.trials import Outcome
+from pipewarden_study.scoring import Outcome, Score
 
 FORMAT = 1
 _KIND = "study-checkpoint"

@@ -19,7 +19,7 @@ def fingerprint(*parts: object) -> str:
 
 
 @attrs.frozen
-class Entrant:
+class MethodEntry:
     """A method with its options, which `key` names; `code` names the source of its class."""
 
     label: str
@@ -30,7 +30,7 @@ class Entrant:
 
 
 @attrs.frozen
-class Events:
+class ScenarioEvents:
     """What goes wrong, as the file says it; what is left to chance is drawn in each trial."""
 
     leaks: Sequence[Mapping[str, Any]] = ()
@@ -42,7 +42,7 @@ class Events:
 
 
 @attrs.frozen(eq=False)
-class Stage:
+class SimulationSetup:
     """A network with sensors, and how records are simulated on it; `key` names all of that."""
 
     key: str
@@ -54,7 +54,7 @@ class Stage:
 
 
 @attrs.frozen
-class Label:
+class KnownEvent:
     """A known event, in the record's seconds. A `kind` of `None` is met by any finding."""
 
     kind: str | None
@@ -64,14 +64,14 @@ class Label:
 
 
 @attrs.frozen(eq=False)
-class Record:
+class LabelledRecord:
     """Readings with their known events. A finding counts within `reach` metres of one."""
 
     key: str
     network: pw.Network | None
     readings: pw.Readings
     window: Mapping[str, Any]
-    labels: Sequence[Label]
+    labels: Sequence[KnownEvent]
     reach: float
 
 
@@ -81,11 +81,11 @@ class Setting:
 
     name: str
     point: Mapping[str, Any]
-    source: Stage | Record
-    detectors: Sequence[Entrant]
+    source: SimulationSetup | LabelledRecord
+    detectors: Sequence[MethodEntry]
     pfa: float
-    events: Events = attrs.field(factory=Events)
-    placement: Entrant | None = None
+    events: ScenarioEvents = attrs.field(factory=ScenarioEvents)
+    placement: MethodEntry | None = None
 
 
 @attrs.frozen(eq=False)

@@ -19,19 +19,19 @@ def point_text(point: Row, without: str = "") -> str:
     return ", ".join(f"{name} = {value}" for name, value in point.items() if name != without)
 
 
-def _joined(*parts: str | None) -> str:
+def _join(*parts: str | None) -> str:
     return ", ".join(filter(None, parts))
 
 
-def _grouped(rows: Sequence[Row], key: Callable[[Row], str]) -> dict[str, list[Row]]:
+def _group(rows: Sequence[Row], key: Callable[[Row], str]) -> dict[str, list[Row]]:
     groups: dict[str, list[Row]] = {}
     for row in rows:
         groups.setdefault(key(row), []).append(row)
     return groups
 
 
-def _entrant(row: Row) -> str:
-    return _joined(row.get("method"), row["placement"])
+def _entry_name(row: Row) -> str:
+    return _join(row.get("method"), row["placement"])
 
 
 def _curve(name: str, points: Sequence[tuple[float | None, float | None]]) -> Series:
@@ -43,13 +43,13 @@ def _curve(name: str, points: Sequence[tuple[float | None, float | None]]) -> Se
 def roc_plots(rows: Sequence[Row]) -> list[Plot]:
     """Plot, for each setting, the measured rates at each `pfa` that was run."""
     drawn = [row for row in rows if len(row["roc"]) > 1 and row["events"] and row["chances"]]
-    settings = _grouped(drawn, lambda row: _joined(row["scenario"], point_text(row["sweep"])))
+    settings = _group(drawn, lambda row: _join(row["scenario"], point_text(row["sweep"])))
     return [
         Plot(
             f"ROC: {title}",
             [
                 _curve(
-                    _entrant(row),
+                    _entry_name(row),
                     [(p["false_alarm_rate"], p["detection_rate"]) for p in row["roc"]],
                 )
                 for row in group
@@ -74,19 +74,17 @@ def _along(rows: Sequence[Row], name: str, measure: str, label: str) -> Iterator
     unit = _axis([row["sweep"][name] for row in rows])
     if unit is None:
         return
-    groups = _grouped(
-        rows, lambda row: _joined(row.get("scenario"), point_text(row["sweep"], name))
-    )
+    groups = _group(rows, lambda row: _join(row.get("scenario"), point_text(row["sweep"], name)))
     for title, group in groups.items():
         curves = [
             _curve(
-                entrant,
+                entry,
                 [(float(str(r["sweep"][name]).removesuffix(unit)), r[measure]) for r in own],
             )
-            for entrant, own in _grouped(group, _entrant).items()
+            for entry, own in _group(group, _entry_name).items()
         ]
         yield Plot(
-            _joined(f"{label} against {name}", title),
+            _join(f"{label} against {name}", title),
             curves,
             f"{name} ({unit})" if unit else name,
             label,

@@ -13,13 +13,22 @@ from typing import Any
 import attrs
 
 import pipewarden as pw
+from pipewarden.workers import DIED, run_jobs
 from pipewarden_study.checkpoint import append_checkpoint, read_checkpoint
 from pipewarden_study.comparison import Comparison
-from pipewarden_study.design import Entrant, Events, Record, Setting, Stage, Study, fingerprint
-from pipewarden_study.statistics import summarise
-from pipewarden_study.trials import Job, Outcome, Task
-from pipewarden_study.workers import run_jobs
+from pipewarden_study.design import (
+    LabelledRecord,
+    MethodEntry,
+    ScenarioEvents,
+    Setting,
+    SimulationSetup,
+    Study,
+    fingerprint,
+)
+from pipewarden_study.scoring import Outcome, summarise
+from pipewarden_study.trials import Job, Task, run_job
 
+# Jobs enough to keep many workers busy, and short enough that an interruption loses little.
 _JOBS_PER_SETTING, _MOST_TRIALS_PER_JOB = 40, 20
 
 
@@ -32,16 +41,18 @@ class _Runner:
     progress: Callable[[str, int, int], None] | None
     outcomes: dict[str, Outcome]
 
-    def tasks(self, setting: Setting, events: Events, entrant: Entrant, pfa: float) -> list[Task]:
+    def tasks(
+        self, setting: Setting, events: ScenarioEvents, entry: MethodEntry, pfa: float
+    ) -> list[Task]:
         """List an entrant's tasks. Settings that differ only in their events share the healthy."""
-        repeated = isinstance(setting.source, Stage) and isinstance(entrant.method, pw.Detector)
-        key = fingerprint(
-            setting.source.key, attrs.asdict(events), entrant.key, pfa, self.study.seed
+        repeated = isinstance(setting.source, SimulationSetup) and isinstance(
+            entry.method, pw.Detector
         )
+        key = fingerprint(setting.source.key, attrs.asdict(events), entry.key, pfa, self.study.seed)
         count = self.study.trials if repeated else 1
-        return [Task(f"{key}-{trial}", entrant, pfa, trial) for trial in range(count)]
+        return [Task(f"{key}-{trial}", entry, pfa, trial) for trial in range(count)]
 
-    def run(self, work: Sequence[tuple[Setting, Events, list[Task]]], label: str) -> None:
+    def run(self, work: Sequence[tuple[Setting, ScenarioEvents, list[Task]]], label: str) -> None:
         """Run the tasks that have no outcome yet."""
         wanted = {task.key for *_, tasks in work for task in tasks}
         missing = wanted - self.outcomes.keys()
@@ -50,8 +61,10 @@ class _Runner:
         done = len(wanted) - len(missing)
         jobs = self._jobs(work, missing)
         try:
-            with closing(run_jobs(jobs, self.workers, self.scheduler)) as finished:
-                for outcomes in finished:
+            with closing(run_jobs(run_job, jobs, self.workers, self.scheduler, Job.split)) as ended:
+                for job, result in ended:
+                    died = {job.tasks[0].key: {"error": "its worker process died."}}
+                    outcomes = died if result is DIED else result
                     append_checkpoint(self.checkpoint, outcomes)
                     self.outcomes |= outcomes
                     done += len(outcomes)
@@ -61,7 +74,7 @@ class _Runner:
             raise error if error.file else pw.InputError(error.cause, self.study.path) from None
 
     def _jobs(
-        self, work: Sequence[tuple[Setting, Events, list[Task]]], missing: set[str]
+        self, work: Sequence[tuple[Setting, ScenarioEvents, list[Task]]], missing: set[str]
     ) -> Iterator[Job]:
         size = min(max(1, self.study.trials // _JOBS_PER_SETTING), _MOST_TRIALS_PER_JOB)
         for setting, events, tasks in work:
@@ -69,7 +82,7 @@ class _Runner:
             for task in tasks:
                 if task.key in missing:
                     missing.remove(task.key)
-                    alone = isinstance(setting.source, Record)
+                    alone = isinstance(setting.source, LabelledRecord)
                     batches.setdefault(task.key if alone else task.trial // size, []).append(task)
             source = pickle.dumps(setting.source) if batches else b""
             yield from (Job(source, events, self.study.seed, batch) for batch in batches.values())
@@ -80,17 +93,19 @@ def _channel(row: dict[str, Any]) -> pw.Channel:
     return pw.Channel(**fields, extras={k: v for k, v in row.items() if k not in fields})
 
 
-def _placed(runner: _Runner) -> tuple[list[Setting], list[dict[str, Any]]]:
+def _run_placements(runner: _Runner) -> tuple[list[Setting], list[dict[str, Any]]]:
     """Run the placements. Return the settings with their layouts, and a row for each layout."""
     plans = {
-        setting: runner.tasks(setting, Events(), setting.placement, setting.pfa)
+        setting: runner.tasks(setting, ScenarioEvents(), setting.placement, setting.pfa)
         for setting in runner.study.settings
         if setting.placement
     }
-    runner.run([(setting, Events(), tasks) for setting, tasks in plans.items()], "Placements")
+    runner.run(
+        [(setting, ScenarioEvents(), tasks) for setting, tasks in plans.items()], "Placements"
+    )
     settings, rows = [], dict[str, dict[str, Any]]()
     for setting in runner.study.settings:
-        if setting.placement is None or not isinstance(setting.source, Stage):
+        if setting.placement is None or not isinstance(setting.source, SimulationSetup):
             settings.append(setting)
             continue
         key = plans[setting][0].key
@@ -99,8 +114,8 @@ def _placed(runner: _Runner) -> tuple[list[Setting], list[dict[str, Any]]]:
         rows.setdefault(key, row | outcome)
         if "error" not in outcome:
             sensors = [_channel(row) for row in outcome["sensors"]]
-            stage = attrs.evolve(setting.source, key=key, sensors=sensors)
-            settings.append(attrs.evolve(setting, source=stage))
+            setup = attrs.evolve(setting.source, key=key, sensors=sensors)
+            settings.append(attrs.evolve(setting, source=setup))
     return settings, list(rows.values())
 
 
@@ -119,39 +134,41 @@ def run_study(
     """
     path = Path(checkpoint or study.path.with_suffix(".checkpoint.jsonl"))
     runner = _Runner(study, path, workers, scheduler, progress, read_checkpoint(path))
-    settings, placements = _placed(runner)
+    settings, placements = _run_placements(runner)
 
     runner.run([batch for setting in settings for batch in _work(runner, setting)], "Trials")
-    rows = [_row(runner, setting, entrant) for setting in settings for entrant in setting.detectors]
+    rows = [_row(runner, setting, entry) for setting in settings for entry in setting.detectors]
     if checkpoint is None:
         path.unlink(missing_ok=True)
     return Comparison(study.title, study.seed, study.trials, rows, placements)
 
 
-def _variants(setting: Setting) -> list[Events]:
+def _variants(setting: Setting) -> list[ScenarioEvents]:
     """Return a scenario's events, for detections, and none, for false alarms."""
-    return [setting.events, Events()] if setting.events else [Events()]
+    return [setting.events, ScenarioEvents()] if setting.events else [ScenarioEvents()]
 
 
-def _work(runner: _Runner, setting: Setting) -> Iterator[tuple[Setting, Events, list[Task]]]:
+def _work(
+    runner: _Runner, setting: Setting
+) -> Iterator[tuple[Setting, ScenarioEvents, list[Task]]]:
     runs = list(product(setting.detectors, {setting.pfa, *runner.study.roc}))
     for events in _variants(setting):
         yield setting, events, [t for run in runs for t in runner.tasks(setting, events, *run)]
 
 
-def _row(runner: _Runner, setting: Setting, entrant: Entrant) -> dict[str, Any]:
+def _row(runner: _Runner, setting: Setting, entry: MethodEntry) -> dict[str, Any]:
     summaries, stale = {}, False
     for pfa in sorted({setting.pfa, *runner.study.roc}):
-        tasks = [t for one in _variants(setting) for t in runner.tasks(setting, one, entrant, pfa)]
+        tasks = [t for one in _variants(setting) for t in runner.tasks(setting, one, entry, pfa)]
         outcomes = [runner.outcomes[task.key] for task in tasks]
         summaries[pfa] = summarise(outcomes)
-        stale |= any(outcome.get("code", entrant.code) != entrant.code for outcome in outcomes)
+        stale |= any(outcome.get("code", entry.code) != entry.code for outcome in outcomes)
     return {
         "scenario": setting.name,
-        "simulated": isinstance(setting.source, Stage),
+        "simulated": isinstance(setting.source, SimulationSetup),
         "sweep": setting.point,
         "placement": setting.placement.label if setting.placement else None,
-        "method": entrant.label,
+        "method": entry.label,
         "pfa": setting.pfa,
         "older_code": stale,
         **summaries[setting.pfa],

@@ -1,18 +1,24 @@
-"""One result held against the known events."""
+"""Results held against the known events, and the rates over many trials."""
 
 from __future__ import annotations
 
 import math
+from collections import Counter
 from collections.abc import Iterator, Sequence
-from typing import TypedDict
+from typing import Any, TypeAlias, TypedDict
 
 import numpy as np
+from scipy.special import betaincinv
 
 import pipewarden as pw
 from pipewarden.capabilities import Graph, SinglePipe
-from pipewarden_study.design import Label, Record
+from pipewarden_study.design import KnownEvent, LabelledRecord
+
+Outcome: TypeAlias = dict[str, Any]
+"""Plain data: what a run measured with its `seconds`, or its `error`."""
 
 _DAY = 86_400
+_NEAR = 0.01  # The share of a single pipe within which a place counts as the same.
 _KINDS = ("leak", "topology", "sensor", "actuator")
 
 
@@ -42,7 +48,7 @@ def _anchors(layout: pw.Layout, place: object) -> tuple[pw.Indices, float] | Non
     return None
 
 
-def distance(network: pw.Network | None, finding: pw.Finding, label: Label) -> float:
+def distance(network: pw.Network | None, finding: pw.Finding, label: KnownEvent) -> float:
     """Return the metres along the pipes from a finding to an event; NaN if there is no telling."""
     if label.place is None or finding.location is None or finding.kind == "sensor":
         return math.nan
@@ -61,12 +67,12 @@ def distance(network: pw.Network | None, finding: pw.Finding, label: Label) -> f
     return float(network.layout.distances(found[0])[:, true[0]].min()) + found[1] + true[1]
 
 
-def holds(network: pw.Network | None, finding: pw.Finding, label: Label) -> bool:
+def holds(network: pw.Network | None, finding: pw.Finding, label: KnownEvent) -> bool:
     """Tell whether the event's place is the finding's, or among its candidates."""
     places = [finding.location, *finding.candidates]
     metres = [place for place in places if isinstance(place, int | float)]
     if label.kind == "leak" and label.place and isinstance(network, SinglePipe) and metres:
-        room = network.length / 100
+        room = network.length * _NEAR
         return min(metres) - room <= float(label.place) <= max(metres) + room
     if label.kind in ("leak", None) and isinstance(network, Graph):
         ends = _anchors(network.layout, label.place)
@@ -75,7 +81,7 @@ def holds(network: pw.Network | None, finding: pw.Finding, label: Label) -> bool
     return label.place in places
 
 
-def score(result: pw.Result, record: Record, simulated: bool) -> Score:
+def score(result: pw.Result, record: LabelledRecord, simulated: bool) -> Score:
     """Match each event with the findings raised while it lasted."""
     assert result.case is not None
     times, network = result.case.readings.times, record.network
@@ -121,9 +127,9 @@ def score(result: pw.Result, record: Record, simulated: bool) -> Score:
 def _pairs(
     network: pw.Network | None,
     findings: Sequence[pw.Finding],
-    labels: Sequence[Label],
+    labels: Sequence[KnownEvent],
     timely: Sequence[Sequence[int]],
-) -> Iterator[tuple[Label, int, bool]]:
+) -> Iterator[tuple[KnownEvent, int, bool]]:
     """Give each event the first finding that holds its place, or else one that serves no other."""
     holding = [
         next((index for index in indices if holds(network, findings[index], label)), None)
@@ -138,7 +144,7 @@ def _pairs(
             yield label, free[0], False
 
 
-def _may_be(finding: pw.Finding, label: Label) -> bool:
+def _may_be(finding: pw.Finding, label: KnownEvent) -> bool:
     """Tell whether the kinds agree. One of a plugin's own, such as an anomaly, meets any event."""
     if label.kind == "sensor" and finding.kind == "sensor":
         return label.place is None or label.place in (finding.location, *finding.candidates)
@@ -148,7 +154,7 @@ def _may_be(finding: pw.Finding, label: Label) -> bool:
 def _false_alarms(
     raised: Sequence[float],
     times: pw.Array,
-    labels: Sequence[Label],
+    labels: Sequence[KnownEvent],
     by_day: bool,
     reach: float,
 ) -> tuple[int, int]:
@@ -161,3 +167,43 @@ def _false_alarms(
         busy |= (times >= label.start) & (times <= label.end)
     days = set((times[~busy] // _DAY).tolist())
     return len(days), len(days & {time // _DAY for time in raised})
+
+
+def interval(count: int, total: int) -> tuple[float, float]:
+    """Return the exact 95 % interval of a binomial rate (Clopper and Pearson, 1934)."""
+    low = betaincinv(count, total - count + 1, 0.025) if count else 0.0
+    high = betaincinv(count + 1, total - count, 0.975) if count < total else 1.0
+    return float(low), float(high)
+
+
+def _rate(name: str, count: int, total: int) -> dict[str, float | None]:
+    values = (count / total, *interval(count, total)) if total else (None, None, None)
+    return dict(zip((f"{name}_rate", f"{name}_low", f"{name}_high"), values, strict=True))
+
+
+def _median(values: Sequence[float]) -> float | None:
+    return float(np.median(values)) if values else None
+
+
+def summarise(outcomes: Sequence[Outcome]) -> dict[str, Any]:
+    """Sum up one method's runs. Those that failed count in no rate."""
+    runs = [outcome for outcome in outcomes if "error" not in outcome]
+    errors = Counter(outcome["error"] for outcome in outcomes if "error" in outcome)
+    events, detected, located, chances, false_alarms = (
+        sum(run[key] for run in runs)
+        for key in ("events", "detected", "located", "chances", "false_alarms")
+    )
+    return {
+        "runs": len(outcomes),
+        "failed": errors.total(),
+        "error": errors.most_common(1)[0][0] if errors else None,
+        "events": events,
+        **_rate("detection", detected, events),
+        "chances": chances,
+        **_rate("false_alarm", false_alarms, chances),
+        "promises_pfa": all(run["promised"] for run in runs) if runs else None,
+        "located_rate": located / events if events else None,
+        "delay_s": _median([delay for run in runs for delay in run["delays"]]),
+        "location_error_m": _median([metres for run in runs for metres in run["distances"]]),
+        "seconds": _median([run["seconds"] for run in runs]),
+    }

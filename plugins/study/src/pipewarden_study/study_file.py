@@ -1,4 +1,4 @@
-"""Reading a study file: its methods, scenarios, records and sweeps."""
+"""Reading a study file: its methods, scenarios, sweeps, and records with their labels."""
 
 from __future__ import annotations
 
@@ -15,13 +15,22 @@ from pathlib import Path
 from typing import Any
 
 import attrs
+import numpy as np
 
 import pipewarden as pw
 from pipewarden import limits
-from pipewarden.capabilities import Switchable
-from pipewarden.files import TomlTable, read_bytes, read_toml
-from pipewarden_study.design import Entrant, Events, Record, Setting, Stage, Study, fingerprint
-from pipewarden_study.labels import read_labels
+from pipewarden.capabilities import Graph, SinglePipe, Switchable
+from pipewarden.files import TomlTable, is_range, read_bytes, read_table, read_toml
+from pipewarden_study.design import (
+    KnownEvent,
+    LabelledRecord,
+    MethodEntry,
+    ScenarioEvents,
+    Setting,
+    SimulationSetup,
+    Study,
+    fingerprint,
+)
 
 MOST_SETTINGS, MOST_TRIALS = 10_000, 10_000_000
 
@@ -32,6 +41,7 @@ _STAGE = (*_SHARED, *_CLOCK, *_SHARES, "believed", "baseline", "tests")
 _RECORD = (*_SHARED, "name", "readings", "baseline", "from", "to", "labels", "reach", "read")
 _TOP = (*_STAGE, "title", "seed", "trials", "roc", "sweep")
 _LISTS = ("methods", "placements", "scenarios", "records")
+_PLACES = ("location", "at", "pipe", "sensor", "valve")
 
 
 @contextmanager
@@ -60,17 +70,17 @@ def _variables(value: object) -> set[str]:
     return {value[1:]} if isinstance(value, str) and re.fullmatch(r"\$\w+", value) else set()
 
 
-def _filled(value: Any, point: Mapping[str, Any]) -> Any:
+def _substitute(value: Any, point: Mapping[str, Any]) -> Any:
     if isinstance(value, dict):
-        return {key: _filled(item, point) for key, item in value.items()}
+        return {key: _substitute(item, point) for key, item in value.items()}
     if isinstance(value, list):
-        return [_filled(item, point) for item in value]
+        return [_substitute(item, point) for item in value]
     return point[value[1:]] if _variables(value) else value
 
 
-def _entrants(top: TomlTable, key: str, role: type[pw.Method]) -> list[Entrant]:
+def _method_entries(top: TomlTable, key: str, role: type[pw.Method]) -> list[MethodEntry]:
     entries = [{"name": e} if isinstance(e, str) else e for e in _as_list(top.entries.get(key, []))]
-    entrants: dict[str, Entrant] = {}
+    entries_by_label: dict[str, MethodEntry] = {}
     for table in attrs.evolve(top, entries={key: entries}).tables(key):
         table.allow(["name", "label", "options", *["budget"] * (role is pw.Placement)])
         name, options = table.text("name"), table.table("options").entries
@@ -79,13 +89,15 @@ def _entrants(top: TomlTable, key: str, role: type[pw.Method]) -> list[Entrant]:
         if not isinstance(method, role):
             raise table.error(f"{name} is a {method.role}, but a {role.role} is needed here.")
         label = table.text("label", name)
-        if label in entrants:
+        if label in entries_by_label:
             raise table.error(f'"{label}" comes twice. Tell them apart with label = "...".')
         budget = _whole(table, "budget", 0, 0, limits.ELEMENTS) if "budget" in table else None
         source = Path(inspect.getfile(type(method)))
         code = fingerprint(source.read_bytes() if source.is_file() else b"")
-        entrants[label] = Entrant(label, method, fingerprint(name, options, budget), code, budget)
-    return list(entrants.values())
+        entries_by_label[label] = MethodEntry(
+            label, method, fingerprint(name, options, budget), code, budget
+        )
+    return list(entries_by_label.values())
 
 
 @attrs.define
@@ -116,7 +128,7 @@ class _Files:
         return self.networks[key], key
 
 
-def _stage(table: TomlTable, files: _Files) -> Stage:
+def _simulation_setup(table: TomlTable, files: _Files) -> SimulationSetup:
     network, key = files.network(table)
     believed = table.table("believed")
     states = {v: believed.text(v, choices=("open", "closed")) == "open" for v in believed.entries}
@@ -129,7 +141,7 @@ def _stage(table: TomlTable, files: _Files) -> Stage:
     simulation |= {name: table.number(name, default=0.0, minimum=0) for name in _SHARES}
     baseline = table.number("baseline", "s", above=0) if "baseline" in table else None
     tests = _whole(table, "tests", 1, 1, 1000)
-    return Stage(
+    return SimulationSetup(
         fingerprint(key, states, files.key(sensors), simulation, baseline, tests),
         network,
         pw.load_sensors(files.path(sensors)) if sensors else None,
@@ -139,7 +151,7 @@ def _stage(table: TomlTable, files: _Files) -> Stage:
     )
 
 
-def _events(table: TomlTable) -> Events:
+def _events(table: TomlTable) -> ScenarioEvents:
     leaks, faults = table.tables("leaks"), table.tables("faults")
     for kind, events in ((pw.Leak, leaks), (pw.SensorFault, faults)):
         for event in events:
@@ -148,10 +160,12 @@ def _events(table: TomlTable) -> Events:
                 if value == [] or any(isinstance(one, dict | list) for one in _as_list(value)):
                     raise event.error(f"{key} must be a value, or a list to choose from.", key)
     valves = "random" if table.entries.get("valves") == "random" else table.table("valves").entries
-    return Events([leak.entries for leak in leaks], valves, [fault.entries for fault in faults])
+    return ScenarioEvents(
+        [leak.entries for leak in leaks], valves, [fault.entries for fault in faults]
+    )
 
 
-def _record(table: TomlTable, files: _Files) -> Record:
+def _record(table: TomlTable, files: _Files) -> LabelledRecord:
     network, key = files.network(table) if "network" in table else (None, "")
     sensors = files.path(table.text("sensors")) if "sensors" in table else None
     dialect = table.table("read").entries
@@ -159,7 +173,7 @@ def _record(table: TomlTable, files: _Files) -> Record:
         raise table.error("sensors belongs beside read, not in it.", "read")
     names = _as_list(table.entries.get("readings") or table.text("readings"))
     baselines = [str(one) for one in _as_list(table.entries.get("baseline", []))]
-    ranges = [one for one in baselines if ".." in one and not re.search(r"[/\\]", one)]
+    ranges = [one for one in baselines if is_range(one)]
     normal = [one for one in baselines if one not in ranges]
 
     def load(names: list[str]) -> pw.Readings:
@@ -171,7 +185,7 @@ def _record(table: TomlTable, files: _Files) -> Record:
     window["baseline"] = [*ranges, *([load(normal)] if normal else [])]
     labels = table.text("labels") if "labels" in table else None
     contents = files.key(*names, *normal, labels, table.entries.get("sensors"))
-    return Record(
+    return LabelledRecord(
         fingerprint(key, contents, table.entries),
         network,
         readings,
@@ -196,17 +210,17 @@ def _settings(top: TomlTable, own: TomlTable, is_record: bool, files: _Files) ->
         raise sweep.error(f"the sweep has {count} points; it may have 1 to {MOST_SETTINGS:,}.")
     for values in itertools.product(*axes.values()):
         point = dict(zip(axes, values, strict=True))
-        table = attrs.evolve(own, entries=_filled(entries, point))
-        listing = attrs.evolve(top, entries=_filled(methods, point))
+        table = attrs.evolve(own, entries=_substitute(entries, point))
+        listing = attrs.evolve(top, entries=_substitute(methods, point))
         setting = Setting(
             name=table.text("name", "record" if is_record else "scenario"),
             point=point,
-            source=_record(table, files) if is_record else _stage(table, files),
-            detectors=_entrants(listing, "methods", pw.Detector),
+            source=_record(table, files) if is_record else _simulation_setup(table, files),
+            detectors=_method_entries(listing, "methods", pw.Detector),
             pfa=table.number("pfa", default=0.001, above=0, maximum=0.999),
             events=_events(table),
         )
-        placements = [] if is_record else _entrants(listing, "placements", pw.Placement)
+        placements = [] if is_record else _method_entries(listing, "placements", pw.Placement)
         yield from [attrs.evolve(setting, placement=one) for one in placements] or [setting]
 
 
@@ -246,3 +260,39 @@ def read_study(
         settings=settings,
         files=[top.path, *files.digests],
     )
+
+
+def _is_place(place: str, network: pw.Network | None, readings: pw.Readings) -> bool:
+    if isinstance(network, Graph):
+        return any(
+            place in ids
+            for ids in (network.layout.node_index, network.layout.link_index, readings.ids)
+        )
+    return place in readings.ids or (
+        isinstance(network, SinglePipe) and place.replace(".", "", 1).isdecimal()
+    )
+
+
+def read_labels(
+    path: Path, network: pw.Network | None, readings: pw.Readings, dates: object = None
+) -> list[KnownEvent]:
+    """Read `start` and `end`, and where they are given, each event's `location` and `kind`."""
+    table = read_table(path, ["start", "end", "kind", *_PLACES], dates=dates)
+    kinds, places = (
+        [""] * len(table) if column is None else table.texts(column)
+        for column in (table.find("kind"), table.find(*_PLACES))
+    )
+    starts, ends = (table.times(table.require(name)) for name in ("start", "end"))
+    starts, ends = (
+        np.where(np.isnan(starts), -np.inf, starts),
+        np.where(np.isnan(ends), np.inf, ends),
+    )
+    for row, place in enumerate(places):
+        if ends[row] < starts[row]:
+            raise table.error("the event ends before it starts.", row)
+        if place and not _is_place(place, network, readings):
+            raise table.error(f'"{place}" is neither a sensor nor a place of the network.', row)
+    return [
+        KnownEvent(kind.casefold() or None, place or None, start, end)
+        for kind, place, start, end in zip(kinds, places, starts, ends, strict=True)
+    ]
