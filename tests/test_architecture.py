@@ -25,8 +25,6 @@ def graph():
 
 @pytest.mark.parametrize("package", ["pipewarden", *PLUGINS])
 def test_no_modules_import_one_another_in_a_circle(graph, package):
-    if package in ("pipewarden_multicover", "pipewarden_topology_glrt"):
-        pytest.xfail("its circles are still to be broken")
     modules = {package, *graph.find_descendants(package)}
     imports = nx.DiGraph({m: graph.find_modules_directly_imported_by(m) & modules for m in modules})
     assert [

@@ -10,11 +10,11 @@ import numpy as np
 import pipewarden as pw
 from harness import in_fresh_process, shared, show, timed
 from pipewarden.capabilities import SteadyState, Switchable
-from pipewarden_topology_glrt.detector import TopologyGlrt
-from pipewarden_topology_glrt.estimation import Linearisation, first_state, gauss_newton
-from pipewarden_topology_glrt.record import Record
-from pipewarden_topology_glrt.unknowns import Errors
+from pipewarden_topology_glrt.estimation import LinearisedState, first_state, gauss_newton
+from pipewarden_topology_glrt.methods import TopologyGlrt
+from pipewarden_topology_glrt.priors import ErrorSizes
 from pipewarden_topology_glrt.valves import BELIEVED
+from pipewarden_topology_glrt.verification import PooledRecord
 
 ROWS = 100
 
@@ -48,8 +48,10 @@ def _one_decision(name: str, valve: str) -> None:
 def _estimate_seconds(case: pw.Case) -> float:
     """Time one maximum likelihood estimate of the state, from readings that are already pooled."""
     detector = TopologyGlrt()
-    problem = Record.of(case, (), 1).problem(Errors(detector.demand_error, detector.model_error))
-    return timed(lambda: gauss_newton(Linearisation(first_state(problem, BELIEVED))), 5)[0]
+    problem = PooledRecord.of(case, (), 1).problem(
+        ErrorSizes(detector.demand_error, detector.model_error)
+    )
+    return timed(lambda: gauss_newton(LinearisedState(first_state(problem, BELIEVED))), 5)[0]
 
 
 def gaslib() -> None:

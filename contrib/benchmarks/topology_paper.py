@@ -14,11 +14,11 @@ from scipy.stats import qmc
 import pipewarden as pw
 from harness import shared, show, timed
 from pipewarden.capabilities import SteadyState, Switchable
-from pipewarden_topology_glrt.detector import TopologyGlrt
-from pipewarden_topology_glrt.prediction import Effects, Forecast
-from pipewarden_topology_glrt.significance import Levels
-from pipewarden_topology_glrt.sites import OperatingPoint
-from pipewarden_topology_glrt.unknowns import Errors
+from pipewarden_topology_glrt.forecast import ChangeEffects, Forecast
+from pipewarden_topology_glrt.methods import TopologyGlrt
+from pipewarden_topology_glrt.priors import ErrorSizes
+from pipewarden_topology_glrt.significance import SignificanceLevels
+from pipewarden_topology_glrt.sites import DesignPoint
 from pipewarden_topology_glrt.valves import Valves
 
 PFA = 0.001
@@ -48,10 +48,10 @@ class PaperCase:
         return {f"C{k}" for k, (was, now) in pairs if was != now}
 
     @property
-    def levels(self) -> Levels:
+    def levels(self) -> SignificanceLevels:
         """The thresholds that this change has to pass."""
         count = len(self.believed)
-        single = Levels(PFA, count)
+        single = SignificanceLevels(PFA, count)
         return single if len(self.changed) == 1 else single.jointly(2**count - 1 - count)
 
     def network(self, states: str) -> pw.Network:
@@ -92,10 +92,10 @@ class PaperCase:
         before, after = self.truth(self.believed), self.truth(self.actual)
         model = cast("SteadyState", self.network(self.believed))
         changes = frozenset(model.layout.link_index[valve] for valve in self.changed)
-        effects = Effects(before.channels, [changes], (after.values - before.values).T, [])
-        errors = Errors(detector.demand_error, detector.model_error)
+        effects = ChangeEffects(before.channels, [changes], (after.values - before.values).T, [])
+        errors = ErrorSizes(detector.demand_error, detector.model_error)
         rows = range(len(before.channels))
-        return Forecast.of(Valves.of(model), OperatingPoint.typical(model), effects, rows, errors)
+        return Forecast.of(Valves.of(model), DesignPoint.typical(model), effects, rows, errors)
 
 
 CASES = (

@@ -11,7 +11,7 @@ import numpy as np
 
 import pipewarden as pw
 from harness import shared, show, timed
-from pipewarden_topology_glrt.sites import OperatingPoint
+from pipewarden_topology_glrt.sites import DesignPoint
 from pipewarden_topology_glrt.valves import BELIEVED, Valves
 
 MAINS = 12
@@ -27,7 +27,7 @@ def _town() -> tuple[pw.Network, tuple[pw.Channel, ...]]:
 def _mains(network: pw.Network) -> list[str]:
     """Pick wide pipes that lie in loops, evenly from the most flow to the least."""
     valves = Valves.of(cast("Any", network))
-    flows, bridges = OperatingPoint.typical(valves.network).solution.flows, valves.bridges(BELIEVED)
+    flows, bridges = DesignPoint.typical(valves.network).solution.flows, valves.bridges(BELIEVED)
     links = [valves.layout.links[k] for k in np.argsort(-np.abs(flows)) if not bridges[k]]
     wide = [k.id for k in links if k.kind == "pipe" and (k.diameter or 0) >= LEAST_DIAMETER]
     return wide[len(wide) // MAINS :: len(wide) // MAINS][:MAINS]

@@ -3,7 +3,11 @@ import pytest
 from scipy.stats import binom
 
 import pipewarden as pw
-from pipewarden_topology_glrt.significance import Levels, detection_probability, separation_needed
+from pipewarden_topology_glrt.significance import (
+    SignificanceLevels,
+    detection_probability,
+    separation_needed,
+)
 
 
 def judge(network, sensors, **options):
@@ -49,7 +53,7 @@ def test_the_predicted_probability_is_met_in_simulation(paper):
 @pytest.mark.parametrize(("overlap", "probability"), [(0.0, 0.5), (0.3, 0.9), (0.7, 0.4)])
 def test_the_probability_is_that_of_two_lines_at_an_angle(overlap, probability):
     """Each topology leaves as its residual the projection of the readings on a line."""
-    levels, overlaps = Levels(0.001, 4), np.array([overlap])
+    levels, overlaps = SignificanceLevels(0.001, 4), np.array([overlap])
     separation = separation_needed(probability, levels, overlaps)
     noise = np.random.default_rng(0).standard_normal((50_000, 2))
     line = np.sqrt([1 - overlap, overlap])

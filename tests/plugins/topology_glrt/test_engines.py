@@ -1,13 +1,14 @@
 import numpy as np
 import pytest
 from scipy.optimize import least_squares
+from scipy.stats import chi2
 
 import pipewarden as pw
 from pipewarden_topology_glrt.estimation import first_state
-from pipewarden_topology_glrt.record import Record
+from pipewarden_topology_glrt.priors import ErrorSizes
 from pipewarden_topology_glrt.relaxation import Relaxation
-from pipewarden_topology_glrt.unknowns import Errors
 from pipewarden_topology_glrt.valves import BELIEVED
+from pipewarden_topology_glrt.verification import PooledRecord
 
 
 def least_cost(grid, readings, **changes):
@@ -35,7 +36,9 @@ def test_the_statistic_is_the_likelihood_ratio(ladder, network, readings, engine
 
 
 def test_the_relaxation_finds_the_optimum_without_being_started_there(ladder, network, readings):
-    problem = Record.of(pw.Case(network, readings.in_si(network)), (), 1).problem(Errors(0, 0))
+    problem = PooledRecord.of(pw.Case(network, readings.in_si(network)), (), 1).problem(
+        ErrorSizes(0, 0)
+    )
     start, relaxation = first_state(problem, BELIEVED), Relaxation()
     expected = least_cost(ladder, readings)
     assert start.cost > 1.1 * expected
@@ -61,3 +64,27 @@ def test_the_relaxation_refuses_a_national_grid(shared):
     readings = pw.simulate(network, duration=1, step=1)
     with pytest.raises(pw.InputError, match="Use the default engine"):
         pw.detect(network, readings, "topology-glrt", engine="relaxation")
+
+
+@pytest.mark.parametrize("engine", ["gauss-newton", "relaxation"])
+def test_as_published_a_faint_change_is_named_by_the_likelihood_ratio(ladder, network, engine):
+    faint = ladder.record(
+        ladder.state(L7=True), rows=1, keep=("p", "q", "f"), sigmas=(15, 2.5, 2.5)
+    )
+    result = pw.detect(network, faint, "topology-glrt", pfa=0.01, published=True, engine=engine)
+    believed = least_cost(ladder, faint)
+    assert [finding.location for finding in result.findings] == ["L7"]
+    assert result.details["fit"]["believed"]["p_value"] == pytest.approx(
+        chi2.sf(believed, 21 - 6), rel=0.01
+    )
+    assert result.details["statistic"] == pytest.approx(
+        believed - least_cost(ladder, faint, L7=True), rel=1e-3
+    )
+
+
+def test_as_published_a_gross_misfit_ends_the_decision(ladder, network):
+    readings = ladder.record(ladder.state(L7=True), keep=("p", "q1", "q2", "q3", "q4"))
+    result = pw.detect(network, readings, "topology-glrt", published=True)
+    assert [finding.kind for finding in result.findings] == ["poor-fit"]
+    assert result.details["fit"]["believed"]["degrees_of_freedom"] == 10 - 6
+    assert result.details["topologies_fitted"] == 1

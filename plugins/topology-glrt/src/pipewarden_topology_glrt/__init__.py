@@ -10,7 +10,7 @@ PIPEWARDEN_API = 1
 @pw.hookimpl
 def pipewarden_detectors() -> list[type[pw.Detector]]:
     """Register the detector."""
-    from pipewarden_topology_glrt.detector import TopologyGlrt
+    from pipewarden_topology_glrt.methods import TopologyGlrt
 
     return [TopologyGlrt]
 
@@ -18,7 +18,7 @@ def pipewarden_detectors() -> list[type[pw.Detector]]:
 @pw.hookimpl
 def pipewarden_placements() -> list[type[pw.Placement]]:
     """Register the placements."""
-    from pipewarden_topology_glrt.placements import Detectable, Observable
+    from pipewarden_topology_glrt.methods import Detectable, Observable
 
     return [Observable, Detectable]
 

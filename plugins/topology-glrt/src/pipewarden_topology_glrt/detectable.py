@@ -1,31 +1,38 @@
-"""The plan behind the placement `detectable`."""
+"""Our placement `detectable`: a greedy choice of sensors that raise every change's λ to a goal.
+
+`covariance` is that of all the sensors on offer, and `shifts` (sensors, changes) what each change
+adds to them. A set of sensors gives a change λ = sᵀC⁻¹s, over its rows and columns of the two.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import attrs
 import numpy as np
+from scipy.linalg import cho_factor, cho_solve
 
 import pipewarden as pw
 from pipewarden.capabilities import SteadyState
 from pipewarden.limits import require_within
-from pipewarden_topology_glrt.cramer_rao import jacobian, state_bounds, worst_bounds
-from pipewarden_topology_glrt.outlook import Outlook
-from pipewarden_topology_glrt.prediction import Effects, Forecast, covariance_of, effects_of
-from pipewarden_topology_glrt.selection import add_sensors, drop_spares, separations_with_all
-from pipewarden_topology_glrt.significance import VISIBLE, Levels, separation_needed
-from pipewarden_topology_glrt.sites import OperatingPoint, candidates_of, cost_of
-from pipewarden_topology_glrt.unknowns import Errors, Roles
+from pipewarden_topology_glrt.forecast import (
+    ChangeEffects,
+    Forecast,
+    ForecastReport,
+    covariance_of,
+    effects_of,
+)
+from pipewarden_topology_glrt.observable import MOST_CELLS, jacobian, state_bounds, worst_bounds
+from pipewarden_topology_glrt.priors import ErrorSizes, Roles
+from pipewarden_topology_glrt.signatures import VISIBLE
+from pipewarden_topology_glrt.significance import SignificanceLevels, separation_needed
+from pipewarden_topology_glrt.sites import DesignPoint, candidates_of, cost_of
 from pipewarden_topology_glrt.valves import Valves
 
-if TYPE_CHECKING:
-    from pipewarden_topology_glrt.placements import Detectable
-
-_DEFAULT_SITES = 2_000
-_CELLS = 60_000_000
-_ROUNDS = 4
+_DEFAULT_SITES = 2_000  # The covariance of all sites on offer is held in full.
+_ROUNDS, _OVERSHOOT = 4, 1.05  # A missed goal is raised by a little more than was lacking.
+_NEGLIGIBLE = 1e-6  # The price of a free sensor, so that gains still rank those.
 
 
 @attrs.frozen(eq=False)
@@ -33,11 +40,11 @@ class _Planner:
     """The sensors on offer are the rows of `effects`; the first `installed` are already there."""
 
     valves: Valves
-    point: OperatingPoint
-    effects: Effects
+    point: DesignPoint
+    effects: ChangeEffects
     installed: int
-    errors: Errors
-    levels: Levels
+    errors: ErrorSizes
+    levels: SignificanceLevels
     observations: int
     probability: float
 
@@ -72,34 +79,41 @@ class _Planner:
             short = (goals > 0) & (reached < needed)
             if not short.any() or len(rows) - self.installed == budget:
                 break
-            goals[short] *= 1.05 * needed[short] / np.maximum(reached[short], VISIBLE)
+            goals[short] *= _OVERSHOOT * needed[short] / np.maximum(reached[short], VISIBLE)
         return rows, forecast, ceilings
 
 
-def plan_detectable(survey: pw.Survey, options: Detectable) -> pw.Plan:
+def plan_detectable(
+    survey: pw.Survey,
+    names: Sequence[str],
+    errors: ErrorSizes,
+    observations: int,
+    probability: float,
+) -> pw.Plan:
     """Add sensors until every single change within reach is detected as surely as wanted."""
     model = survey.model(SteadyState)
-    valves, point = Valves.of(model, options.valves), OperatingPoint.typical(model)
-    levels = Levels(survey.pfa, len(valves.suspects))
-    goal = separation_needed(options.probability, levels, np.zeros(1))
+    valves, point = Valves.of(model, names), DesignPoint.typical(model)
+    levels = SignificanceLevels(survey.pfa, len(valves.suspects))
+    goal = separation_needed(probability, levels, np.zeros(1))
     installed = point.with_sigmas(point.usable(survey.installed))
-    offered, warnings = _offered(survey, point, valves)
+    offered, warnings = _offer_sensors(survey, point, valves)
     channels, layout = installed + offered, model.layout
     if not channels:
         raise pw.InputError("there is no sensor to plan with. Give --sensors, or allow new ones.")
     cells = len(channels) * (len(channels) + len(layout.nodes) + 2 * len(layout.links))
-    require_within(cells, _CELLS, "sensitivities", "List fewer sensors with --candidates.")
+    require_within(cells, MOST_CELLS, "sensitivities", "List fewer sensors with --candidates.")
 
     effects = effects_of(valves, point, channels, survey.track(valves.suspects.tolist(), "changes"))
-    errors = Errors(options.demand_error, options.model_error)
-    wanted = levels, options.observations, options.probability
+    wanted = levels, observations, probability
     planner = _Planner(valves, point, effects, len(installed), errors, *wanted)
     budget = len(offered) if survey.budget is None else survey.budget
     rows, forecast, ceilings = planner.choose(budget, goal)
     new = [channels[row] for row in rows[len(installed) :]]
     in_view = ceilings >= VISIBLE
-    outlook = Outlook(valves, effects, forecast, in_view, *wanted)
-    bounds = _bounds(survey.network, point, [channels[row] for row in rows], options)
+    outlook = ForecastReport(valves, effects, forecast, in_view, *wanted)
+    bounds = _bounds(
+        survey.network, point, [channels[row] for row in rows], errors.demand, observations
+    )
     return pw.Plan(
         [*survey.installed, *new],
         {"cost": sum(map(cost_of, new)), "new_sensors": len(new)}
@@ -111,8 +125,8 @@ def plan_detectable(survey: pw.Survey, options: Detectable) -> pw.Plan:
     )
 
 
-def _offered(
-    survey: pw.Survey, point: OperatingPoint, valves: Valves
+def _offer_sensors(
+    survey: pw.Survey, point: DesignPoint, valves: Valves
 ) -> tuple[list[pw.Channel], list[str]]:
     if survey.budget == 0:
         return [], []
@@ -125,15 +139,89 @@ def _offered(
 
 
 def _bounds(
-    network: pw.Network, point: OperatingPoint, channels: Sequence[pw.Channel], options: Detectable
+    network: pw.Network,
+    point: DesignPoint,
+    channels: Sequence[pw.Channel],
+    demand_error: float,
+    observations: int,
 ) -> dict[str, Any]:
     """Bound the state, where an unmetered demand is known to within `demand_error`."""
     consumers = point.consumers
     if not len(consumers):
         return {}
-    sds = np.array([channel.sigma for channel in channels]) / options.observations**0.5
+    sds = np.array([channel.sigma for channel in channels]) / observations**0.5
     unmetered = ~np.isin(consumers, Roles.of(point.model, channels).nodes)
     sizes = np.abs(point.groups).sum(axis=0)[consumers]
-    guesses = np.diag(1 / (max(options.demand_error, 1e-9) * sizes))[unmetered]
+    guesses = np.diag(1 / (max(demand_error, 1e-9) * sizes))[unmetered]
     information = np.vstack([jacobian(point, channels) / sds.reshape(-1, 1), guesses])
     return state_bounds(network, point, information)
+
+
+def separations_with_all(covariance: pw.Array, shifts: pw.Array) -> pw.Array:
+    """Return each change's λ if every sensor were installed."""
+    total: pw.Array = np.sum(shifts * cho_solve(cho_factor(covariance), shifts), axis=0)
+    return total
+
+
+def add_sensors(
+    covariance: pw.Array,
+    shifts: pw.Array,
+    goals: pw.Array,
+    costs: pw.Array,
+    installed: int,
+    budget: int,
+) -> list[int]:
+    """After the first `installed`, keep adding the sensor that closes most of the gap per cost.
+
+    Each choice is one step of a Cholesky factorisation, which leaves in the other sensors only
+    what the chosen ones cannot predict.
+    """
+    size = len(covariance)
+    variances, shifts, gaps = covariance.diagonal().copy(), shifts.copy(), goals.copy()
+    factor = np.zeros((min(installed + budget, size), size))
+    prices = costs + _NEGLIGIBLE * max(costs.max(initial=0.0), 1.0)
+    chosen: list[int] = []
+    for step in range(len(factor)):
+        sensor = step
+        if step >= installed:
+            wanting = gaps > 0
+            shifts, gaps = shifts[:, wanting], gaps[wanting]
+            if not len(gaps):
+                break
+            gains = np.minimum(shifts**2 / variances[:, None], gaps).sum(axis=1)
+            gains[chosen] = -1.0
+            sensor = int(np.argmax(gains / prices))
+        root = variances[sensor] ** 0.5
+        factor[step] = (covariance[sensor] - factor[:step, sensor] @ factor[:step]) / root
+        news = shifts[sensor] / root
+        gaps -= news**2
+        shifts -= np.outer(factor[step], news)
+        variances = np.maximum(variances - factor[step] ** 2, 1e-15 * covariance.diagonal())
+        chosen.append(sensor)
+    return chosen
+
+
+def drop_spares(
+    covariance: pw.Array,
+    shifts: pw.Array,
+    goals: pw.Array,
+    costs: pw.Array,
+    installed: int,
+    chosen: list[int],
+) -> list[int]:
+    """Remove, dearest first, each new sensor that later ones have made unnecessary."""
+    if len(chosen) == installed:
+        return chosen
+    precision = cho_solve(cho_factor(covariance[np.ix_(chosen, chosen)]), np.eye(len(chosen)))
+    weighted = precision @ shifts[chosen]
+    slack = np.maximum(np.sum(shifts[chosen] * weighted, axis=0) - goals, 0.0)
+    spare = set()
+    for slot in sorted(range(installed, len(chosen)), key=lambda k: -costs[chosen[k]]):
+        loss = weighted[slot] ** 2 / precision[slot, slot]
+        if np.all((loss <= slack) | (goals == 0)):
+            column = precision[:, slot] / precision[slot, slot]
+            weighted -= np.outer(column, weighted[slot])
+            precision -= np.outer(column, precision[slot])
+            slack -= loss
+            spare.add(slot)
+    return [sensor for slot, sensor in enumerate(chosen) if slot not in spare]

@@ -1,4 +1,4 @@
-"""The maximum likelihood state of one topology, by Gauss–Newton.
+"""The maximum likelihood state of one topology (Wang and Blum, eq. 35), by Gauss–Newton.
 
 The model's sparse solver keeps every iterate on the network's equations, and its adjoint gives the
 Jacobian. Each step is solved in the space of the sensors, which are far fewer than the unknowns:
@@ -17,35 +17,35 @@ from scipy.linalg.lapack import dpotrs, dtrtrs
 
 import pipewarden as pw
 from pipewarden.capabilities.steady_state import Solution
-from pipewarden_topology_glrt.unknowns import Prior, Roles
+from pipewarden_topology_glrt.priors import InputPrior, Roles
 from pipewarden_topology_glrt.valves import BELIEVED, Changes, Valves
 
-_HALVINGS = 5
-_TOLERANCE = 1e-3
-_RELATIVE_TOLERANCE = 1e-5
-_LARGEST_LOG_FACTOR = 10.0
+_HALVINGS = 5  # A step that fails even at a sixteenth of its length points the wrong way.
+TOLERANCE, _RELATIVE_TOLERANCE = 1e-3, 1e-5  # Gains in cost far below any threshold.
+_LARGEST_LOG_FACTOR = 10.0  # A resistance 20,000 times off means that the iteration diverges.
+_LIGHT, _NEARLY_IDLE = 0.3, 0.9  # Cuts in demand, which halve and all but remove the losses.
 
 
 @attrs.frozen(eq=False)
-class Point:
+class Unknowns:
     """Values of the unknowns: those `shared` by all snapshots, and each one's `own`."""
 
     shared: pw.Array
     own: tuple[pw.Array, ...]
 
-    def towards(self, other: Point, share: float) -> Point:
+    def towards(self, other: Unknowns, share: float) -> Unknowns:
         """Return the point that lies this share of the way to another."""
         own = tuple(a + share * (b - a) for a, b in zip(self.own, other.own, strict=True))
-        return Point(self.shared + share * (other.shared - self.shared), own)
+        return Unknowns(self.shared + share * (other.shared - self.shared), own)
 
 
 @attrs.frozen(eq=False, slots=False)
-class Problem:
+class FitProblem:
     """Snapshots to be fitted, under any topology. Those of a baseline come last."""
 
     valves: Valves
     roles: Roles
-    priors: tuple[Prior, ...]
+    priors: tuple[InputPrior, ...]
 
     @cached_property
     def judged(self) -> pw.Mask:
@@ -63,9 +63,9 @@ class Problem:
         return 1 / np.array([prior.sds for prior in self.priors])
 
     @cached_property
-    def lasting(self) -> tuple[pw.Indices, pw.Array]:
-        """The inputs that have a lasting error, and its size, (snapshots, 1, those inputs)."""
-        sizes = np.array([prior.lasting for prior in self.priors])
+    def systematic(self) -> tuple[pw.Indices, pw.Array]:
+        """The inputs that have a systematic error, and its size, (snapshots, 1, those inputs)."""
+        sizes = np.array([prior.systematic for prior in self.priors])
         used = np.flatnonzero(sizes.any(axis=0))
         return used, sizes[:, None, used]
 
@@ -75,20 +75,22 @@ class Problem:
         demands = self.roles.parts[0]
         scores = np.zeros((len(self.priors), demands.stop))
         for row, prior in zip(scores, self.priors, strict=True):
-            np.divide(prior.mean[demands], prior.passing[demands], row, where=prior.metered)
+            np.divide(prior.mean[demands], prior.independent[demands], row, where=prior.metered)
         return scores
 
-    def starvation(self, changes: Changes) -> float:
+    def cut_off_cost(self, changes: Changes) -> float:
         """Return what it costs that these changes cut off consumers whose meters are turning."""
         scores = self.meter_scores[self.judged][:, self.valves.cut_off(changes)]
         return float(np.vdot(scores, scores))
 
-    def origin(self) -> Point:
+    def origin(self) -> Unknowns:
         """Return the point at which every input is as expected."""
         own = tuple(np.zeros(len(prior.mean) + len(prior.modes)) for prior in self.priors)
-        return Point(np.zeros(len(self.priors[0].mean)), own)
+        return Unknowns(np.zeros(len(self.priors[0].mean)), own)
 
-    def state(self, changes: Changes, point: Point, known: State | None = None) -> State:
+    def state(
+        self, changes: Changes, point: Unknowns, known: SolvedState | None = None
+    ) -> SolvedState:
         """Solve every snapshot, or raise `SolveError`.
 
         A state `known` at the same point lends its baseline, which no change affects.
@@ -115,16 +117,16 @@ class Problem:
                     resistances=np.exp(given[resistances]),
                 )
             )
-        return State(self, changes, point, solutions, np.array(inputs), np.array(cuts))
+        return SolvedState(self, changes, point, solutions, np.array(inputs), np.array(cuts))
 
 
 @attrs.frozen(eq=False, slots=False)
-class State:
+class SolvedState:
     """The snapshots solved at one point. Every array has a row for each snapshot."""
 
-    problem: Problem
+    problem: FitProblem
     changes: Changes
-    point: Point
+    point: Unknowns
     solutions: Sequence[Solution]
     inputs: pw.Array
     cut: pw.Mask
@@ -159,7 +161,7 @@ class State:
         return np.where(np.isnan(moves), 0.0, moves)
 
     @cached_property
-    def starved(self) -> pw.Array:
+    def cut_off_scores(self) -> pw.Array:
         """What the meter of each cut-off consumer reads, in standard errors, where 0 is due."""
         return self.problem.meter_scores * self.cut
 
@@ -167,8 +169,8 @@ class State:
     def residuals(self) -> pw.Array:
         """All that the likelihood squares: the misfit, and how far each unknown has moved."""
         own = [values.copy() for values in self.point.own]
-        for values, starved in zip(own, self.starved, strict=True):
-            values[: len(starved)] -= starved
+        for values, cut_off_scores in zip(own, self.cut_off_scores, strict=True):
+            values[: len(cut_off_scores)] -= cut_off_scores
         return np.concatenate([self.misfit.ravel(), self.point.shared, *own])
 
     @cached_property
@@ -177,14 +179,14 @@ class State:
         return float(self.residuals @ self.residuals)
 
 
-class Linearisation:
+class LinearisedState:
     """The readings as a linear function of the unknowns, about one state.
 
     `inputs` (snapshots, sensors, inputs) is the weighted Jacobian, and `loss` (snapshots, sensors,
     links) the response to an extra loss in each link.
     """
 
-    def __init__(self, state: State) -> None:
+    def __init__(self, state: SolvedState) -> None:
         self.state = state
         problem = state.problem
         count, sensors = state.seen.shape
@@ -206,12 +208,12 @@ class Linearisation:
     def covariance(self) -> pw.Array:
         """Return the covariance of the weighted readings, snapshot after snapshot."""
         priors, sensors = self.state.problem.priors, self.inputs.shape[1]
-        used, sizes = self.state.problem.lasting
+        used, sizes = self.state.problem.systematic
         shared = (self.inputs[:, :, used] * sizes).reshape(len(priors) * sensors, len(used))
         covariance: pw.Array = shared @ shared.T
         for number, (jacobian, prior) in enumerate(zip(self.inputs, priors, strict=True)):
-            (used,) = prior.passing.nonzero()
-            parts = jacobian[:, used] * prior.passing[used], jacobian @ prior.modes.T
+            (used,) = prior.independent.nonzero()
+            parts = jacobian[:, used] * prior.independent[used], jacobian @ prior.modes.T
             own = np.concatenate(parts, axis=1)
             block = slice(number * sensors, (number + 1) * sensors)
             covariance[block, block] += own @ own.T
@@ -222,35 +224,34 @@ class Linearisation:
     def whiten(self, columns: pw.Array) -> pw.Array:
         """Scale weighted readings so that their errors are independent and of unit variance."""
         # On a small network, the checks in `solve_triangular` would cost more than the solve.
-        whitened: pw.Array = dtrtrs(self._factor, columns, lower=1)[0]
-        return whitened
+        return np.asarray(dtrtrs(self._factor, columns, lower=1)[0])
 
-    def innovation(self, state: State) -> pw.Array:
+    def innovation(self, state: SolvedState) -> pw.Array:
         """Return the weighted misfit that a state would have with every unknown at 0."""
         total: pw.Array = state.misfit + np.einsum("ski,si->sk", self.inputs, state.moves)
         return total.ravel()
 
-    def least_cost(self, state: State) -> float:
+    def least_cost(self, state: SolvedState) -> float:
         """Predict the cost of fitting `state`, which may be of a nearby topology."""
         left = self.whiten(self.innovation(state))
-        return float(left @ left + np.vdot(state.starved, state.starved))
+        return float(left @ left + np.vdot(state.cut_off_scores, state.cut_off_scores))
 
     @cached_property
     def least(self) -> float:
         """The predicted cost of fitting its own state."""
         return self.least_cost(self.state)
 
-    def best_point(self, state: State) -> Point:
+    def best_point(self, state: SolvedState) -> Unknowns:
         """Return the point at which the linear model fits `state` best."""
         priors = self.state.problem.priors
         dual = dpotrs(self._factor, self.innovation(state), lower=1)[0]
         pulls = np.einsum("ski,sk->si", self.inputs, dual.reshape(len(priors), -1))
         pairs = list(zip(priors, pulls, strict=True))
-        own = tuple(np.concatenate([p.passing * pull, p.modes @ pull]) for p, pull in pairs)
-        return Point(np.add.reduce([p.lasting * pull for p, pull in pairs]), own)
+        own = tuple(np.concatenate([p.independent * pull, p.modes @ pull]) for p, pull in pairs)
+        return Unknowns(np.add.reduce([p.systematic * pull for p, pull in pairs]), own)
 
 
-def first_state(problem: Problem, changes: Changes) -> State:
+def first_state(problem: FitProblem, changes: Changes) -> SolvedState:
     """Solve at the expected inputs or, if the network cannot carry those, at lower demands."""
     origin, demands = problem.origin(), problem.roles.parts[0]
     try:
@@ -258,28 +259,28 @@ def first_state(problem: Problem, changes: Changes) -> State:
     except pw.SolveError:
         idle = problem.origin()
         for prior, own in zip(problem.priors, idle.own, strict=True):
-            spread = prior.passing[demands]
+            spread = prior.independent[demands]
             np.divide(-prior.mean[demands], spread, own[demands], where=spread != 0)
         try:
-            return problem.state(changes, origin.towards(idle, 0.3))
+            return problem.state(changes, origin.towards(idle, _LIGHT))
         except pw.SolveError:
-            return problem.state(changes, origin.towards(idle, 0.9))
+            return problem.state(changes, origin.towards(idle, _NEARLY_IDLE))
 
 
-def gauss_newton(start: Linearisation, steps: int = 15) -> Linearisation:
+def gauss_newton(start: LinearisedState, steps: int = 15) -> LinearisedState:
     """Return the linearisation at the state of least cost, or as near as so many steps come."""
     linear = start
     for _ in range(steps):
         state, least = linear.state, linear.least
-        slack = _TOLERANCE + _RELATIVE_TOLERANCE * least
+        slack = TOLERANCE + _RELATIVE_TOLERANCE * least
         better = _step(state, linear.best_point(state)) if state.cost - least > slack else None
         if better is None:
             break
-        linear = Linearisation(better)
+        linear = LinearisedState(better)
     return linear
 
 
-def _step(state: State, target: Point) -> State | None:
+def _step(state: SolvedState, target: Unknowns) -> SolvedState | None:
     for halving in range(_HALVINGS):
         try:
             trial = state.problem.state(state.changes, state.point.towards(target, 0.5**halving))

@@ -19,10 +19,10 @@ from scipy.linalg import null_space
 import pipewarden as pw
 from pipewarden.capabilities import QuadraticLaw
 from pipewarden.limits import require_within
-from pipewarden_topology_glrt.estimation import State
+from pipewarden_topology_glrt.estimation import SolvedState
 from pipewarden_topology_glrt.valves import BELIEVED
 
-_LARGEST = 90
+_LARGEST = 90  # The solver's time grows with the sixth power of this; here it is seconds.
 _RANK_TOLERANCE = 1e-4
 """An eigenvalue below this share of the largest counts as zero, as in the paper's section VI."""
 _LAW_TOLERANCE = 0.05
@@ -36,11 +36,11 @@ class Relaxation:
     solved: int = 0
     rank_one: int = 0
 
-    def cost(self, state: State) -> float:
+    def cost(self, state: SolvedState) -> float:
         """Return the least cost; a snapshot whose relaxation is not exact keeps its estimate."""
         cost = state.cost
         for number in range(len(state.solutions)):
-            gain = _Lifted(state, number).gain()
+            gain = _LiftedSnapshot(state, number).gain()
             self.solved += 1
             if gain is not None:
                 self.rank_one += 1
@@ -59,14 +59,14 @@ class Relaxation:
         return attrs.evolve(result, warnings=notes, details={**result.details, **counts})
 
 
-class _Lifted:
+class _LiftedSnapshot:
     """One snapshot, with each pressure and flow an affine function of u = (moves, 1).
 
     The moves are from the estimate and in units of the noise. That is a congruence of the paper's
     matrix, which keeps its rank and its optimum, and it spares the solver a cancellation.
     """
 
-    def __init__(self, state: State, number: int) -> None:
+    def __init__(self, state: SolvedState, number: int) -> None:
         self.state, self.number = state, number
         problem, solution = state.problem, state.solutions[number]
         self.prior, self.layout = problem.priors[number], problem.roles.layout
@@ -78,7 +78,7 @@ class _Lifted:
         np.add.at(self.outflow, (start[self.links], np.arange(len(self.links))), -1.0)
 
         self.free = self.supplied & ~self.layout.fixed
-        self.spread = np.abs(self.prior.passing[problem.roles.parts[0]]) * self.free
+        self.spread = np.abs(self.prior.independent[problem.roles.parts[0]]) * self.free
         self.gauged = np.zeros_like(self.free)
         channels, seen = problem.roles.test_channels, state.seen[number]
         for channel in (c for c, read in zip(channels, seen, strict=True) if read):
@@ -118,7 +118,7 @@ class _Lifted:
         misfit = -np.array(readings) * state.weights[number][:, None]
         misfit[:, -1] = state.misfit[number]
         loose = np.flatnonzero(self.spread)
-        moves = demands[loose] / self.prior.passing[loose, None]
+        moves = demands[loose] / self.prior.independent[loose, None]
         moves[:, -1] = state.point.own[number][loose]
         return np.vstack([misfit, moves])
 

@@ -1,132 +1,68 @@
-"""Find the likeliest topology: guided, one change at a time, or by trying them all."""
+"""Our searches for the likeliest topology, which name the valves even after a gross misfit."""
 
 from __future__ import annotations
 
 import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from functools import cached_property
-from typing import TypeAlias
 
-import attrs
 import numpy as np
-from scipy.special import chdtri
 
 import pipewarden as pw
 from pipewarden_topology_glrt.estimation import (
-    Linearisation,
-    Problem,
-    State,
-    first_state,
-    gauss_newton,
+    LinearisedState,
+    SolvedState,
 )
+from pipewarden_topology_glrt.glrt import BestTopology, Glrt, TopologyFit
 from pipewarden_topology_glrt.signatures import rank_changes
-from pipewarden_topology_glrt.significance import TIE, Evidence, Levels, weigh
-from pipewarden_topology_glrt.valves import BELIEVED, Changes
+from pipewarden_topology_glrt.significance import TIE, LikelihoodRatio
+from pipewarden_topology_glrt.valves import Changes
 
-ExactCost: TypeAlias = Callable[[State], float]
-
-_FEW_TOPOLOGIES = 64
-_FIRST_STEPS = 3
-_SHORTLIST = 64
-"""The most changes that are solved in full in one step."""
-_DRAINED = 0.5
-"""A part that is cut off loses its pressure: sensors in it must read below this share of it."""
+_FEW_TOPOLOGIES = 64  # So many are fitted in well under a second.
+_SHORTLIST = 64  # The most changes that are solved in full in one step.
+_LATER_GAIN = 3  # Later steps gain less as a rule, and hardly ever this many times as much.
+_SCORE_SLACK = 2  # A linear score can understate a change's gain by about this factor,
+_SCREEN_SLACK = 0.3  # and one solve without a fit by this share.
+_WORTH_A_FIT = 0.1  # A rival predicted to gain less than this is a tie anyway.
 
 
-@attrs.frozen(eq=False)
-class Fit:
-    """A fitted topology.
+class GuidedSearch(Glrt):
+    """Ranks the neighbours by their signatures, and keeps only the changes that are significant.
 
-    `guide` is the linearisation that ranks its neighbours: the fitted one, unless a gross misfit
-    has bent that out of shape.
+    With an `exact_cost` it fits every neighbour instead of ranking them first.
     """
-
-    linear: Linearisation
-    guide: Linearisation
-    cost: float
-
-    @property
-    def changes(self) -> Changes:
-        """The links that differ from the belief."""
-        return self.linear.state.changes
-
-    def against(self, other: Fit) -> Evidence:
-        """Weigh this fit against a simpler one."""
-        residuals = other.linear.state.residuals, self.linear.state.residuals
-        return weigh(*residuals, other.cost - self.cost)
-
-
-@attrs.frozen(eq=False)
-class Verdict:
-    """The best topology, with the evidence for each change and the links that tie with it."""
-
-    fit: Fit
-    evidence: Mapping[int, Evidence] = attrs.field(factory=dict)
-    ties: Mapping[int, list[int]] = attrs.field(factory=dict)
-
-
-@attrs.define(eq=False, slots=False)
-class Search:
-    """One problem's topologies, of at most `most` changes each.
-
-    `exact_cost`, if given, replaces the cost of each fitted state, and the guided search then fits
-    every neighbour instead of ranking them first.
-    """
-
-    problem: Problem
-    levels: Levels
-    most: int
-    baseline_cost: float = 0.0
-    exact_cost: ExactCost | None = None
-    fits: int = 0
-
-    @cached_property
-    def believed(self) -> Fit:
-        """The fit of the topology that the operator believes in."""
-        return self._fit(first_state(self.problem, BELIEVED))
-
-    @property
-    def topologies(self) -> int:
-        """How many there are besides the believed one."""
-        count = len(self.problem.valves.suspects)
-        return sum(math.comb(count, size) for size in range(1, min(self.most, count) + 1))
 
     @property
     def is_small(self) -> bool:
         """Whether there are few enough topologies to look at them all as a matter of course."""
         return self.topologies <= _FEW_TOPOLOGIES
 
-    @cached_property
-    def _joint(self) -> Levels:
-        """The thresholds for several changes at once."""
-        return self.levels.jointly(self.topologies - self.levels.alternatives)
-
-    def guided(self) -> Verdict:
+    def guided(self) -> BestTopology:
         """Take the best single change for as long as it is significant."""
-        verdict = Verdict(self.believed)
+        best = BestTopology(self.believed)
         rivals: dict[int, list[int]] = {}
         for _ in range(2 * self.most):
-            current = verdict.fit
+            current = best.fit
             if len(current.changes) == self.most:
                 break
             step, close = self._best_neighbour(current)
             if step is None or not step.against(current).convinces(self.levels):
                 break
-            # Later steps gain less, as a rule: give up if three times as much each would not do.
-            reach = 3 * (current.cost - step.cost) * (self.most - len(step.changes))
+            reach = _LATER_GAIN * (current.cost - step.cost) * (self.most - len(step.changes))
             if step.cost - reach > self.baseline_cost + self._limit(step.linear.state):
                 break
             rivals |= dict.fromkeys(close, close)
-            verdict = self._settle(step, rivals, current)
+            best = self._exchange(step, rivals, current)
         # No topology's z can exceed the root of the believed cost (Cauchy–Schwarz).
-        if verdict.fit.changes or not self.is_small or self.believed.cost < self._joint.z**2:
-            return verdict
+        if best.fit.changes or not self.is_small or self.believed.cost < self._joint.z**2:
+            return best
         # Changes that are faint one by one can be plain together.
         combined = (changes for changes in self._every() if len(changes) > 1)
         return self._best_of(filter(self._promising, combined))
 
-    def exhaustive(self, track: Callable[[Iterable[Changes]], Iterable[Changes]] = iter) -> Verdict:
+    def exhaustive(
+        self, track: Callable[[Iterable[Changes]], Iterable[Changes]] = iter
+    ) -> BestTopology:
         """Fit every topology."""
         return self._best_of(track(self._every()))
 
@@ -135,59 +71,28 @@ class Search:
         for size in range(1, min(self.most, len(suspects)) + 1):
             yield from map(frozenset, itertools.combinations(suspects, size))
 
-    def _best_of(self, topologies: Iterable[Changes]) -> Verdict:
+    def _best_of(self, topologies: Iterable[Changes]) -> BestTopology:
         """Take the best of those that beat the belief, where each change must pay for itself."""
         best = min(
-            filter(self._beats_belief, self._fits(topologies)),
+            filter(self.beats_belief, self.fit_all(topologies)),
             key=lambda fit: fit.cost + self.levels.z**2 * len(fit.changes),
             default=None,
         )
         if best is None:
-            return Verdict(self.believed)
+            return BestTopology(self.believed)
         suspects = self.problem.valves.suspects.tolist()
-        return self._settle(best, dict.fromkeys(suspects, suspects), self.believed)
-
-    def _beats_belief(self, fit: Fit) -> bool:
-        levels = self._joint if len(fit.changes) > 1 else self.levels
-        return fit.against(self.believed).convinces(levels)
+        return self._exchange(best, dict.fromkeys(suspects, suspects), self.believed)
 
     def _promising(self, changes: Changes) -> bool:
         guide = self.believed.guide
         limit = guide.least + 1
-        return self.problem.starvation(changes) < limit and self._screen(guide, changes)[0] < limit
+        return (
+            self.problem.cut_off_cost(changes) < limit and self._screen(guide, changes)[0] < limit
+        )
 
-    def _limit(self, state: State) -> float:
-        """Return a cost above which the fit test is sure to fail."""
-        return float(chdtri(state.seen.size + np.count_nonzero(state.starved), self.levels.fit / 2))
-
-    def _fit(self, state: State) -> Fit:
-        self.fits += 1
-        hopeless = 10 * self._limit(state)
-        start = Linearisation(state)
-        linear = gauss_newton(start, _FIRST_STEPS)
-        # A gross misfit converges slowly, and polishing it would change no decision.
-        if linear.least < hopeless:
-            linear = gauss_newton(linear)
-        cost = self.exact_cost(linear.state) if self.exact_cost else linear.state.cost
-        return Fit(linear, start if cost > hopeless else linear, cost)
-
-    def _fits(self, topologies: Iterable[Changes]) -> Iterator[Fit]:
-        """Fit those of the topologies that could be true."""
-        for changes in topologies:
-            try:
-                state = first_state(self.problem, changes)
-            except pw.SolveError:
-                continue
-            if self._drained(state):
-                yield self._fit(state)
-
-    def _drained(self, state: State) -> bool:
-        """Tell whether every sensor that this topology cuts off has lost its pressure."""
-        supplied = self.believed.guide.state
-        adrift = supplied.seen & ~state.seen
-        return bool((self.problem.values[adrift] < _DRAINED * supplied.readings[adrift]).all())
-
-    def _screen(self, linear: Linearisation, changes: Changes) -> tuple[float, State | None]:
+    def _screen(
+        self, linear: LinearisedState, changes: Changes
+    ) -> tuple[float, SolvedState | None]:
         """Solve a nearby topology once, and predict what it would cost if fitted."""
         try:
             state = self.problem.state(changes, linear.state.point, linear.state)
@@ -195,13 +100,13 @@ class Search:
             return math.inf, None
         return (linear.least_cost(state), state) if self._drained(state) else (math.inf, None)
 
-    def _best_neighbour(self, current: Fit) -> tuple[Fit | None, list[int]]:
+    def _best_neighbour(self, current: TopologyFit) -> tuple[TopologyFit | None, list[int]]:
         """Return the best fit with one more change, and the links that came close."""
         suspects = self.problem.valves.suspects
         if self.exact_cost:
             links = [link for link in suspects.tolist() if link not in current.changes]
-            fits = self._fits(current.changes | {link} for link in links)
-            return min(fits, key=lambda fit: fit.cost, default=None), links
+            fitted = self.fit_all(current.changes | {link} for link in links)
+            return min(fitted, key=lambda fit: fit.cost, default=None), links
         guide = current.guide
         scores = rank_changes(guide)
         cost = guide.least
@@ -209,12 +114,12 @@ class Search:
         best, best_gain = None, -math.inf
         for position in np.argsort(-scores, kind="stable"):
             link, score = int(suspects[position]), scores[position]
-            # Scores are linear estimates, hence the slack in both bounds.
+            # Scores are linear estimates, so one within a sigma of the threshold is tried.
             faint = score < (1.0 if gains else self.levels.z - 1)
-            if faint or 2 * score**2 + TIE < best_gain or len(gains) == _SHORTLIST:
+            if faint or _SCORE_SLACK * score**2 + TIE < best_gain or len(gains) == _SHORTLIST:
                 break
             changes = current.changes | {link}
-            if link in current.changes or self.problem.starvation(changes) > cost:
+            if link in current.changes or self.problem.cut_off_cost(changes) > cost:
                 continue
             predicted, state = self._screen(guide, changes)
             gains[link] = cost - predicted
@@ -222,13 +127,15 @@ class Search:
                 best, best_gain = state, gains[link]
         if best is None:
             return None, []
-        close = best_gain - 0.3 * abs(best_gain) - 2 * TIE
-        return self._fit(best), [link for link, gain in gains.items() if gain >= close]
+        close = best_gain - _SCREEN_SLACK * abs(best_gain) - 2 * TIE
+        return self.fit(best), [link for link, gain in gains.items() if gain >= close]
 
-    def _settle(self, fit: Fit, rivals: Mapping[int, list[int]], known: Fit) -> Verdict:
+    def _exchange(
+        self, fit: TopologyFit, rivals: Mapping[int, list[int]], known: TopologyFit
+    ) -> BestTopology:
         """Exchange each change for a rival that fits better, and undo those not needed."""
         ties: dict[int, list[int]] = {}
-        evidence: dict[int, Evidence] = {}
+        ratios: dict[int, LikelihoodRatio] = {}
         for link in sorted(fit.changes):
             others = fit.changes - {link}
             costs = {
@@ -238,15 +145,17 @@ class Search:
             }
             own = fit.linear.least
             ranked = sorted(costs, key=costs.__getitem__)
-            if ranked and costs[ranked[0]] < own - 0.1:
-                for other in self._fits([others | {ranked[0]}]):
+            if ranked and costs[ranked[0]] < own - _WORTH_A_FIT:
+                for other in self.fit_all([others | {ranked[0]}]):
                     if other.cost < fit.cost:
-                        return self._settle(other, rivals, known)
+                        return self._exchange(other, rivals, known)
             ties[link] = [rival for rival in ranked if costs[rival] <= own + TIE]
             at_hand = [f for f in (known, self.believed) if f.changes == others]
-            without = next(itertools.chain(at_hand, self._fits([others])), None)
-            evidence[link] = fit.against(without) if without else Evidence(math.inf, math.inf, 0.0)
-            needless = not evidence[link].convinces(self.levels)
-            if without and needless and (not others or self._beats_belief(without)):
-                return self._settle(without, rivals, known)
-        return Verdict(fit, evidence, ties)
+            without = next(itertools.chain(at_hand, self.fit_all([others])), None)
+            ratios[link] = (
+                fit.against(without) if without else LikelihoodRatio(math.inf, math.inf, 0.0)
+            )
+            needless = not ratios[link].convinces(self.levels)
+            if without and needless and (not others or self.beats_belief(without)):
+                return self._exchange(without, rivals, known)
+        return BestTopology(fit, ratios, ties)

@@ -20,7 +20,7 @@ _DAY = np.linspace(0.0, 23 * 3600.0, 24, dtype=np.float64)
 
 
 @attrs.frozen(eq=False)
-class OperatingPoint:
+class DesignPoint:
     """The model at one time; `groups` (groups, nodes) adds up to its demands."""
 
     model: SteadyState
@@ -29,7 +29,7 @@ class OperatingPoint:
     solution: Solution
 
     @classmethod
-    def typical(cls, model: SteadyState) -> OperatingPoint:
+    def typical(cls, model: SteadyState) -> DesignPoint:
         """Take the hour of the first day with the median total demand."""
         expected = model.expected_demands(_DAY)
         totals = expected.factors @ expected.bases.sum(axis=1)
@@ -89,7 +89,7 @@ def cost_of(channel: pw.Channel) -> float:
 
 
 def candidates_of(
-    survey: pw.Survey, point: OperatingPoint, meters: pw.Indices, links: pw.Indices
+    survey: pw.Survey, point: DesignPoint, meters: pw.Indices, links: pw.Indices
 ) -> list[pw.Channel]:
     """Return the user's candidates, or else pressures everywhere and these meters and flows."""
     layout, network = point.model.layout, survey.network

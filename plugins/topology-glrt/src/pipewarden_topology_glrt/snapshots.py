@@ -21,12 +21,12 @@ _FLOWS = ("flow", "demand", "injection")
 
 
 @attrs.frozen(eq=False)
-class Snapshot:
+class PooledRows:
     """The mean of some rows, taken as one steady state.
 
     `values` and their standard errors `sds` run over all channels, NaN where nothing was read.
-    `demands` (groups, nodes) is what the model expects. `blur` is the relative variance of the
-    flows among the rows: a mean of squared flows exceeds the squared mean by that share.
+    `demands` (groups, nodes) is what the model expects. `flow_variance` is relative, among the
+    rows: a mean of squared flows exceeds the squared mean by that share.
     """
 
     rows: pw.Indices
@@ -34,10 +34,10 @@ class Snapshot:
     values: pw.Array
     sds: pw.Array
     demands: pw.Array
-    blur: float = 0.0
+    flow_variance: float = 0.0
 
 
-def pool(model: SteadyState, readings: pw.Readings, most: int) -> list[Snapshot]:
+def pool(model: SteadyState, readings: pw.Readings, most: int) -> list[PooledRows]:
     """Return at most `most` snapshots: one if the record is steady, else one per block of time."""
     values = np.vstack([test.values for test in readings.tests])
     times = np.concatenate([model.model_times(test) for test in readings.tests])
@@ -64,9 +64,20 @@ def pool(model: SteadyState, readings: pw.Readings, most: int) -> list[Snapshot]
     return list(_bridge_meter_gaps(snapshots, readings.channels, values))
 
 
+def plain_mean(model: SteadyState, readings: pw.Readings) -> PooledRows:
+    """Take all rows as noisy copies of one steady state (Wang and Blum, eqs. 13 to 15)."""
+    values = np.vstack([test.values for test in readings.tests])
+    counts, means, _ = _moments(values)
+    times, sds = model.model_times(readings), readings.sigmas / np.sqrt(np.maximum(counts, 1))
+    expected = model.expected_demands(times)
+    demands = expected.factors.mean(axis=0)[:, None] * expected.bases
+    sds = np.fmax(sds, np.fmax(_SOLVER_PRECISION * np.abs(means), 1e-12))
+    return PooledRows(np.arange(len(values)), float(np.median(times)), means, sds, demands)
+
+
 def _bridge_meter_gaps(
-    snapshots: Sequence[Snapshot], channels: Sequence[pw.Channel], values: pw.Array
-) -> Iterator[Snapshot]:
+    snapshots: Sequence[PooledRows], channels: Sequence[pw.Channel], values: pw.Array
+) -> Iterator[PooledRows]:
     """Where a meter is out for a whole snapshot, take its other readings as a loose guess."""
     meters = np.array([channel.quantity in ("demand", "injection") for channel in channels])
     counts, means, squares = _moments(values)
@@ -144,7 +155,7 @@ def _snapshot(
     sigmas: pw.Array,
     expected: Demands,
     flows: pw.Mask,
-) -> Snapshot:
+) -> PooledRows:
     counts, means, squares = _moments(values[rows])
     counts = np.maximum(counts, 1)
     swing = np.zeros(len(sigmas))
@@ -158,11 +169,11 @@ def _snapshot(
         # A sensor with gaps has averaged other operating points than the rest.
         variances += swing * (1 / counts - 1 / len(rows))
     size = np.nansum(means[flows] ** 2) + swing[flows].sum()
-    return Snapshot(
+    return PooledRows(
         rows=rows,
         time=float(times[rows[len(rows) // 2]]),
         values=means,
         sds=np.fmax(np.sqrt(variances), np.fmax(_SOLVER_PRECISION * np.abs(means), 1e-12)),
         demands=expected.factors[rows].mean(axis=0)[:, None] * expected.bases,
-        blur=float(swing[flows].sum() / size) if size else 0.0,
+        flow_variance=float(swing[flows].sum() / size) if size else 0.0,
     )

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property, wraps
-from typing import TypeAlias, TypeVar, cast
+from functools import cached_property, lru_cache
+from itertools import compress
+from typing import TypeAlias, cast
 
 import attrs
+import networkx as nx
 import numpy as np
-from numpy.typing import NDArray
-from scipy.sparse import csr_array
-from scipy.sparse.csgraph import breadth_first_order
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 
 import pipewarden as pw
 from pipewarden.capabilities import SteadyState, Switchable
@@ -20,24 +22,7 @@ Changes: TypeAlias = frozenset[int]
 
 BELIEVED: Changes = frozenset()
 
-_Tree: TypeAlias = tuple[NDArray[np.int32], NDArray[np.int32]]
-_T = TypeVar("_T")
-_REMEMBERED = 256
-
-
-def _remembered(method: Callable[[Valves, Changes], _T]) -> Callable[[Valves, Changes], _T]:
-    """Keep a method's recent answers, which callers must not change, with its instance."""
-
-    @wraps(method)
-    def remembering(valves: Valves, changes: Changes) -> _T:
-        memory, key = valves._memory, (method, changes)
-        if key not in memory:
-            if len(memory) >= _REMEMBERED:
-                memory.clear()
-            memory[key] = method(valves, changes)
-        return cast("_T", memory[key])
-
-    return remembering
+_REMEMBERED = 256  # Topologies; each snapshot of each step of a fit asks for the same ones.
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -47,7 +32,6 @@ class Valves:
     network: SteadyState
     open: pw.Mask
     suspects: pw.Indices
-    _memory: dict[object, object] = attrs.field(factory=dict, init=False)
 
     @classmethod
     def of(
@@ -69,7 +53,7 @@ class Valves:
         is_open = np.ones(len(index), dtype=bool)
         is_open[[index[name] for name, on in {**switches, **reported}.items() if not on]] = False
         suspects = np.unique([index[name] for name in names or switches])
-        return cls(_switched(network, reported), is_open, suspects)
+        return cls(_switch(network, reported), is_open, suspects)
 
     @property
     def layout(self) -> pw.Layout:
@@ -86,63 +70,35 @@ class Valves:
         states[list(changes)] ^= True
         return states
 
-    @_remembered
-    def model(self, changes: Changes) -> SteadyState:
-        """Return the network after these changes."""
-        return _switched(self.network, {self.name(k): not self.open[k] for k in changes})
-
-    @_remembered
-    def cut_off(self, changes: Changes) -> pw.Mask:
-        """Return which nodes have no path to a supply."""
-        return (self._tree(changes)[1][:-1] < 0) & ~self.layout.fixed
-
-    @_remembered
-    def bridges(self, changes: Changes) -> pw.Mask:
-        """Return which open links are the only way to some node.
-
-        Each link outside a spanning tree gets a random label, which is passed around its loop by
-        exclusive or. A link of the tree is a bridge if no label reaches it.
-        """
-        order, parents = self._tree(changes)
-        start, end = self._ends.T
-        links = np.flatnonzero(self.states(changes))
-        child = np.where(parents[end] == start, end, np.where(parents[start] == end, start, -1))
-        children, first = np.unique(child[links], return_index=True)
-        in_tree = links[first[children >= 0]]
-        loops = np.delete(links, first[children >= 0])
-        labels = np.random.default_rng(0).integers(1, 2**62, len(loops))
-        totals = np.zeros(len(parents), dtype=np.int64)
-        np.bitwise_xor.at(totals, self._ends[loops], labels[:, None])
-        sums, above = totals.tolist(), parents.tolist()
-        for node in order[:0:-1].tolist():
-            sums[above[node]] ^= sums[node]
-        found = np.zeros(len(start), dtype=bool)
-        found[in_tree] = np.array(sums)[children[children >= 0]] == 0
-        return found
-
-    @_remembered
-    def _tree(self, changes: Changes) -> _Tree:
-        """Return the supplied nodes from the supplies outwards, and the parent of every node."""
-        links, tails, heads = self._arcs
-        # A closed link leads back to its tail: rewiring costs far less than a new matrix.
-        self._graph.indices[:] = np.where(self.states(changes)[links], heads, tails)
-        tree: _Tree = breadth_first_order(self._graph, len(self.layout.nodes))
-        return tree
+    @cached_property
+    def model(self) -> Callable[[Changes], SteadyState]:
+        """Gives the network after some changes."""
+        return lru_cache(_REMEMBERED)(
+            lambda changes: _switch(self.network, {self.name(k): not self.open[k] for k in changes})
+        )
 
     @cached_property
-    def _graph(self) -> csr_array:
-        """A matrix with an entry for each arc, which `_tree` rewires."""
-        _, tails, heads = self._arcs
-        size = len(self.layout.nodes) + 1
-        starts = np.searchsorted(tails, np.arange(size + 1)).astype(np.int32)
-        return csr_array((np.ones(len(heads)), heads.copy(), starts), shape=(size, size))
+    def cut_off(self) -> Callable[[Changes], pw.Mask]:
+        """Gives the nodes that some changes leave without a path to a supply."""
+        return lru_cache(_REMEMBERED)(self._cut_off)
 
     @cached_property
-    def _arcs(self) -> NDArray[np.int32]:
-        """Each link in both directions, as rows of link, tail and head, in the order of tails."""
-        links, (start, end) = np.arange(len(self._ends)), self._ends.T
-        arcs = np.hstack([[links, start, end], [links, end, start]])
-        return arcs[:, np.argsort(arcs[1])].astype(np.int32)
+    def bridges(self) -> Callable[[Changes], pw.Mask]:
+        """Gives the open links that are the only way to some node, after some changes."""
+        return lru_cache(_REMEMBERED)(self._bridges)
+
+    def _cut_off(self, changes: Changes) -> pw.Mask:
+        (start, end), size = self._ends[self.states(changes)].T, len(self.layout.nodes) + 1
+        graph = coo_array((np.ones(len(start)), (start, end)), shape=(size, size))
+        parts = connected_components(graph, directed=False)[1]
+        return np.asarray((parts[:-1] != parts[-1]) & ~self.layout.fixed)
+
+    def _bridges(self, changes: Changes) -> pw.Mask:
+        live = self.states(changes) & ~self.cut_off(changes)[self.layout.ends[:, 0]]
+        ends = [(min(pair), max(pair)) for pair in self._ends.tolist()]
+        counts = Counter(compress(ends, live))
+        single = {(min(p), max(p)) for p in nx.bridges(nx.Graph(list(counts)))}
+        return np.asarray(live & [pair in single and counts[pair] == 1 for pair in ends])
 
     @cached_property
     def _ends(self) -> pw.Indices:
@@ -151,5 +107,5 @@ class Valves:
         return np.where(self.layout.fixed[ends], len(self.layout.nodes), ends)
 
 
-def _switched(network: SteadyState, states: Mapping[str, bool]) -> SteadyState:
+def _switch(network: SteadyState, states: Mapping[str, bool]) -> SteadyState:
     return cast("SteadyState", cast("Switchable", network).switched(states)) if states else network

@@ -1,84 +1,211 @@
-"""From a record to a decision: test the fit, search the topologies, and test again."""
+"""From a case to a decision: pool the rows, learn the errors, search, and test the fit."""
 
 from __future__ import annotations
 
 import math
-from functools import cached_property
-from typing import TYPE_CHECKING
+from collections.abc import Sequence
 
 import attrs
+import numpy as np
+from scipy.special import chdtrc
 
 import pipewarden as pw
+from pipewarden.capabilities import SteadyState, Switchable
 from pipewarden.limits import require_within
-from pipewarden_topology_glrt.fit_test import FitTest, check_fit
-from pipewarden_topology_glrt.record import Calibration, Record, calibrate
-from pipewarden_topology_glrt.search import ExactCost, Search, Verdict
-from pipewarden_topology_glrt.significance import Levels
-from pipewarden_topology_glrt.unknowns import Errors
+from pipewarden_topology_glrt.estimation import (
+    FitProblem,
+    LinearisedState,
+    first_state,
+    gauss_newton,
+)
+from pipewarden_topology_glrt.glrt import BestTopology, ExactCost, Glrt
+from pipewarden_topology_glrt.priors import ErrorSizes, Roles, prior_of
+from pipewarden_topology_glrt.search import GuidedSearch
+from pipewarden_topology_glrt.significance import FitTest, SignificanceLevels, check_fit
+from pipewarden_topology_glrt.snapshots import PooledRows, plain_mean, pool
+from pipewarden_topology_glrt.valves import BELIEVED, Valves
 
-if TYPE_CHECKING:
-    from pipewarden_topology_glrt.detector import TopologyGlrt
-
+_JACOBIAN_CELLS = 16_000_000
+"""Fewer snapshots are taken of a network so large that their Jacobians would exceed this."""
+_JOINT_READINGS = 2_000  # Their covariance is factorised at every step of every fit.
+_LADDER = (
+    ErrorSizes(demand=0.1, model=0.05, offset=0.3),
+    ErrorSizes(demand=0.1, model=0.15, offset=3.0),
+    ErrorSizes(demand=0.15, model=0.3, offset=10.0),
+    ErrorSizes(demand=0.4, model=0.5, offset=100.0),
+)
+"""What to try, in turn, on a baseline that does not fit."""
+_COMFORTABLE = 0.5
+"""A baseline that only just passed its fit test would leave the errors too small."""
+_UNTRUSTED = 1e-3  # A baseline this unlikely under the widest errors voids the promise.
+_FREE = 10.0  # A relative error so large that the model's demand counts for nothing.
 _MOST_TOPOLOGIES = 5_000
 _ROUGHER = (0.15, 0.3)
 """Model errors for a second attempt, which takes the least that is above the first one's."""
 
 
-@attrs.frozen(eq=False, slots=False)
-class Decision:
-    """What a search found. `before` is the fit test of the believed topology."""
+@attrs.frozen(eq=False)
+class PooledRecord:
+    """A case, pooled: its own snapshots, and the `normal` ones of its baseline."""
 
-    calibration: Calibration
-    search: Search
-    verdict: Verdict
+    valves: Valves
+    roles: Roles
+    snapshots: Sequence[PooledRows]
+    normal: Sequence[PooledRows]
+
+    @classmethod
+    def of(
+        cls, case: pw.Case, names: Sequence[str], most: int, published: bool = False
+    ) -> PooledRecord:
+        """Sort the sensors and pool the rows, into at most `most` snapshots of each kind."""
+        model, channels = case.model(SteadyState), case.readings.channels
+        roles = Roles.of(model, channels)
+        if not len(roles.tests):
+            raise pw.InputError(
+                "no sensor tests the network's equations. Give at least one pressure or flow."
+            )
+        valves, roles = _with_reported_states(case, names, roles)
+        cells = len(roles.tests) * (roles.parts[3].stop + len(model.layout.links))
+        require_within(cells, 8 * _JACOBIAN_CELLS, "sensitivities", "Use fewer sensors.")
+        room = min(_JACOBIAN_CELLS // cells, _JOINT_READINGS // len(roles.tests))
+        most = max(min(most, room // (2 if case.baseline else 1)), 1)
+        snapshots = (
+            [plain_mean(model, case.readings)] if published else pool(model, case.readings, most)
+        )
+        if not any(np.isfinite(s.values[roles.tests]).any() for s in snapshots):
+            raise pw.InputError("no pressure or flow sensor has a reading in the record.")
+        normal = pool(model, case.baseline, most) if case.baseline and not published else []
+        return cls(valves, roles, snapshots, normal)
+
+    def problem(self, errors: ErrorSizes, *, baseline_only: bool = False) -> FitProblem:
+        """Return the snapshots, with the uncertainty that these errors give them."""
+        judged = [] if baseline_only else self.snapshots
+        priors = [prior_of(snapshot, self.roles, errors) for snapshot in judged]
+        priors += [prior_of(s, self.roles, errors, normal=not baseline_only) for s in self.normal]
+        return FitProblem(self.valves, self.roles, tuple(priors))
+
+
+def _with_reported_states(
+    case: pw.Case, names: Sequence[str], roles: Roles
+) -> tuple[Valves, Roles]:
+    """Believe a status that never changes, and test it; one that does change is taken as true."""
+    records = [*case.readings.tests, *(case.baseline.tests if case.baseline else ())]
+    switches = case.model(Switchable).switches
+    reported, columns, operated = {}, [], []
+    for column, channel in enumerate(roles.channels):
+        if channel.quantity == "status" and channel.at in switches:
+            values = np.concatenate([record.values[:, column] for record in records])
+            states = np.unique(values[np.isfinite(values)] > 0.5)
+            if len(states) == 2:
+                operated.append(roles.layout.link_index[channel.at])
+            elif len(states) == 1:
+                reported[channel.at] = bool(states[0])
+                columns.append(column)
+    valves = Valves.of(case.model(SteadyState), names, reported)
+    if not (operated or columns):
+        return valves, roles
+    return (
+        attrs.evolve(valves, suspects=np.setdiff1d(valves.suspects, operated)),
+        attrs.evolve(roles, boundary=np.setdiff1d(roles.boundary, columns)),
+    )
+
+
+@attrs.frozen
+class BaselineFit:
+    """The errors to assume, what the baseline costs under them, and whether it then `fits`."""
+
+    errors: ErrorSizes
+    cost: float = 0.0
+    fits: bool = True
+
+
+def fit_baseline(record: PooledRecord, errors: ErrorSizes) -> BaselineFit:
+    """Widen the errors until the baseline, if there is one, fits."""
+    if not record.normal:
+        return BaselineFit(errors)
+    wider = [ErrorSizes(*map(max, attrs.astuple(errors), attrs.astuple(rung))) for rung in _LADDER]
+    for trial in dict.fromkeys([errors, *wider]):
+        problem = record.problem(trial, baseline_only=True)
+        linear = gauss_newton(LinearisedState(first_state(problem, BELIEVED)))
+        p_value = check_fit(linear).p_value
+        if p_value > _COMFORTABLE:
+            break
+    return BaselineFit(trial, linear.state.cost, p_value > _UNTRUSTED)
+
+
+@attrs.frozen(eq=False)
+class Verification:
+    """What a search found, with the fit tests of the believed topology and of the `best`.
+
+    The readings are `explained` if the best topology accounts for them.
+    """
+
+    baseline: BaselineFit
+    search: Glrt
+    best: BestTopology
     before: FitTest
+    after: FitTest
+    explained: bool
     retried: bool = False
 
-    @cached_property
-    def after(self) -> FitTest:
-        """The fit test of the verdict's topology."""
-        fit = self.verdict.fit
-        return check_fit(fit.linear, self.calibration.cost) if fit.changes else self.before
 
-    @property
-    def explained(self) -> bool:
-        """Whether the verdict's topology fits, and no single other fault fits clearly better."""
-        levels, count = self.search.levels, len(self.verdict.fit.changes)
-        # Each further change was picked from among all valves, which flatters its fit.
-        charged = self.after.cost + 2 * math.log(max(levels.alternatives, 1)) * (count - 1)
-        outdone = count > 0 and charged > self.before.rival + levels.rival_margin
-        return self.after.p_value > levels.fit and not outdone
+def verify_as_published(
+    record: PooledRecord, pfa: float, most: int, exact_cost: ExactCost | None
+) -> Verification:
+    """Take the paper's two steps, with an exact model and unmetered demands that are free."""
+    errors, levels = ErrorSizes(_FREE, 0.0), SignificanceLevels(pfa, len(record.valves.suspects))
+    glrt = Glrt(record.problem(errors), levels, most, exact_cost=exact_cost)
+    before = glrt.step_1()
+    fits = before.p_value > levels.fit
+    best = glrt.step_2() if fits else BestTopology(glrt.believed)
+    after = FitTest(best.fit.cost, before.freedom, float(chdtrc(before.freedom, best.fit.cost)))
+    return Verification(BaselineFit(errors), glrt, best, before, after, fits)
 
 
-def decide(
-    case: pw.Case, record: Record, options: TopologyGlrt, exact_cost: ExactCost | None
-) -> Decision:
+def verify(
+    case: pw.Case,
+    record: PooledRecord,
+    errors: ErrorSizes,
+    kind: str,
+    most: int,
+    exact_cost: ExactCost | None,
+) -> Verification:
     """Decide under the errors that the baseline shows; if nothing fits, try a rougher model too."""
+    levels = SignificanceLevels(case.pfa, len(record.valves.suspects))
 
-    def attempt(calibration: Calibration) -> Decision:
-        levels = Levels(case.pfa, len(record.valves.suspects))
-        problem = record.problem(calibration.errors)
-        search = Search(problem, levels, options.max_changes, calibration.cost, exact_cost)
-        before = check_fit(search.believed.linear, calibration.cost)
-        if options.search == "none":
-            return Decision(calibration, search, Verdict(search.believed), before)
-        if options.search == "guided":
-            decision = Decision(calibration, search, search.guided(), before)
-            if decision.explained or not search.is_small:
-                return decision
+    def attempt(baseline: BaselineFit) -> Verification:
+        search = GuidedSearch(
+            record.problem(baseline.errors), levels, most, baseline.cost, exact_cost
+        )
+        before = check_fit(search.believed.linear, baseline.cost)
+
+        def tested(best: BestTopology) -> Verification:
+            count = len(best.fit.changes)
+            after = check_fit(best.fit.linear, baseline.cost) if count else before
+            # Each further change was picked from among all valves, which flatters its fit.
+            charged = after.cost + 2 * math.log(max(levels.alternatives, 1)) * (count - 1)
+            outdone = count > 0 and charged > before.rival + levels.rival_margin
+            explained = after.p_value > levels.fit and not outdone
+            return Verification(baseline, search, best, before, after, explained)
+
+        if kind == "none":
+            return tested(BestTopology(search.believed))
+        if kind == "guided" and (
+            (found := tested(search.guided())).explained or not search.is_small
+        ):
+            return found
         remedy = "Use the guided search, name fewer valves, or lower max_changes."
         require_within(search.topologies, _MOST_TOPOLOGIES, "topologies", remedy)
-        verdict = search.exhaustive(
-            lambda every: case.track(every, "topologies", search.topologies)
+        return tested(
+            search.exhaustive(lambda every: case.track(every, "topologies", search.topologies))
         )
-        return Decision(calibration, search, verdict, before)
 
-    first = attempt(calibrate(record, Errors(options.demand_error, options.model_error)))
-    errors = first.calibration.errors
-    settled = first.explained or first.before.rival_fits(first.search.levels.fit)
-    if settled or options.search == "none" or errors.model >= _ROUGHER[-1]:
+    first = attempt(fit_baseline(record, errors))
+    errors = first.baseline.errors
+    settled = first.explained or first.before.rival_fits(levels.fit)
+    if settled or kind == "none" or errors.model >= _ROUGHER[-1]:
         return first
     rougher = attrs.evolve(errors, model=min(m for m in _ROUGHER if m > errors.model))
-    second = attempt(calibrate(record, rougher))
-    found = second.explained and second.verdict.fit.changes
-    return attrs.evolve(second, retried=True) if found else first
+    second = attempt(fit_baseline(record, rougher))
+    found_valves = second.explained and second.best.fit.changes
+    return attrs.evolve(second, retried=True) if found_valves else first

@@ -13,19 +13,22 @@ from functools import cached_property
 
 import attrs
 import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import dijkstra
 
 import pipewarden as pw
 from pipewarden.capabilities import SteadyState
-from pipewarden_topology_glrt.districts import districts
-from pipewarden_topology_glrt.snapshots import Snapshot
+from pipewarden_topology_glrt.snapshots import PooledRows
 
 _METER_SIGNS = {"demand": 1.0, "injection": -1.0}
 _TOTAL_DEMAND = 3.0
 """The weather moves all demands together, by this many times the error of a single one."""
+_DISTRICTS = (4, 16)  # Demands stray together by quarters of a town, and by quarters of those.
+_LEAST_NODES = 4  # A smaller district adds nothing to its nodes' own errors.
 
 
 @attrs.frozen
-class Errors:
+class ErrorSizes:
     """Relative standard deviations of demands and resistances; sensors' offsets in sigmas."""
 
     demand: float
@@ -85,8 +88,8 @@ class Roles:
 
 
 @attrs.frozen(eq=False)
-class Prior:
-    """A snapshot's inputs are `mean + lasting * u + passing * v + w @ modes`.
+class InputPrior:
+    """A snapshot's inputs are `mean + systematic * u + independent * v + w @ modes`.
 
     Every snapshot has the same u, and its own v and w. `values` and `sds` are the readings of the
     testing sensors. A `normal` snapshot is from the baseline, where the valves are as believed.
@@ -97,22 +100,24 @@ class Prior:
     sds: pw.Array
     metered: pw.Mask
     mean: pw.Array
-    lasting: pw.Array
-    passing: pw.Array
+    systematic: pw.Array
+    independent: pw.Array
     modes: pw.Array
     normal: bool
 
     def inputs(self, shared: pw.Array, own: pw.Array) -> pw.Array:
         """Return the inputs for u = `shared` and (v, w) = `own`."""
         size = len(self.mean)
-        moves: pw.Array = self.lasting * shared + self.passing * own[:size]
+        moves: pw.Array = self.systematic * shared + self.independent * own[:size]
         return self.mean + moves + own[size:] @ self.modes
 
 
-def prior_of(snapshot: Snapshot, roles: Roles, errors: Errors, *, normal: bool = False) -> Prior:
+def prior_of(
+    snapshot: PooledRows, roles: Roles, errors: ErrorSizes, *, normal: bool = False
+) -> InputPrior:
     """Say what is known of a snapshot's inputs before the testing sensors are looked at."""
     demands, resistances, boundary, offsets = roles.parts
-    mean, lasting, passing = np.zeros((3, offsets.stop))
+    mean, systematic, independent = np.zeros((3, offsets.stop))
     read = np.isfinite(snapshot.values[roles.meters])
     meters, nodes = roles.meters[read], roles.nodes[read]
     metered = np.zeros(demands.stop, dtype=bool)
@@ -121,18 +126,35 @@ def prior_of(snapshot: Snapshot, roles: Roles, errors: Errors, *, normal: bool =
     groups = np.where(metered | roles.layout.fixed, 0.0, snapshot.demands)
     groups = groups[groups.any(axis=1)]
     mean[demands] = groups.sum(axis=0)
-    lasting[demands] = passing[demands] = errors.demand * mean[demands]
+    systematic[demands] = independent[demands] = errors.demand * mean[demands]
     if len(groups):
         groups = np.vstack([groups, roles.districts * mean[demands], _TOTAL_DEMAND * mean[demands]])
     modes = np.zeros((1 + len(groups), len(mean)))
     modes[1:, demands] = errors.demand * groups
     mean[nodes] = roles.signs[read] * snapshot.values[meters]
-    passing[nodes] = snapshot.sds[meters]
+    independent[nodes] = snapshot.sds[meters]
 
-    lasting[resistances] = errors.model
-    mean[resistances] = passing[resistances] = modes[0, resistances] = snapshot.blur
+    systematic[resistances] = errors.model
+    mean[resistances] = independent[resistances] = modes[0, resistances] = snapshot.flow_variance
     mean[boundary] = snapshot.values[roles.boundary]
-    passing[boundary] = snapshot.sds[roles.boundary]
-    lasting[offsets] = [errors.offset * (c.sigma or 0.0) for c in roles.test_channels]
+    independent[boundary] = snapshot.sds[roles.boundary]
+    systematic[offsets] = [errors.offset * (c.sigma or 0.0) for c in roles.test_channels]
     values, sds = snapshot.values[roles.tests], snapshot.sds[roles.tests]
-    return Prior(snapshot.time, values, sds, metered, mean, lasting, passing, modes, normal)
+    return InputPrior(
+        snapshot.time, values, sds, metered, mean, systematic, independent, modes, normal
+    )
+
+
+def districts(layout: pw.Layout) -> pw.Mask:
+    """Return (districts, nodes): a coarse and a fine partition, around centres far apart."""
+    size = len(layout.nodes)
+    counts = [count for count in _DISTRICTS if count * _LEAST_NODES <= size]
+    if not counts:
+        return np.zeros((0, size), dtype=bool)
+    start, end = layout.ends.T
+    graph = csr_array((np.ones(len(start)), (start, end)), shape=(size, size))
+    hops = np.full((counts[-1], size), np.inf)
+    for row in hops:
+        centre = int(np.argmax(hops.min(axis=0)))
+        row[:] = dijkstra(graph, directed=False, indices=[centre], unweighted=True)[0]
+    return np.vstack([hops[:n].argmin(axis=0) == np.arange(n)[:, None] for n in counts])
