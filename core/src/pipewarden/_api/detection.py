@@ -114,7 +114,11 @@ def choose_detector(
 
 def run_detector(detector: Detector, case: Case) -> Result:
     """Run the detector, and complete its result."""
-    result = detector.detect(case)
+    return completed(detector, case, detector.detect(case))
+
+
+def completed(detector: Detector, case: Case, result: Result) -> Result:
+    """Return a detector's result in the user's units, with the warnings of its case."""
     warnings = [*case.network.assumptions(), *case.readings.warnings]
     warnings += [*(case.baseline.warnings if case.baseline else ()), *result.warnings]
     if result.pfa is None and not (result.warnings or result.inconclusive):
