@@ -10,7 +10,7 @@ import numpy as np
 
 import pipewarden as pw
 from harness import shared, show, timed
-from pipeline_cases import Line, paper_line, pipeline, random_line
+from pipeline_cases import SimulatedLine, paper_line, pipeline, random_line
 from plain_bank import filterpy_filter, plain_bank
 
 RUNS = 100
@@ -21,7 +21,7 @@ _PAPER_ROWS = (("mm-sfdia", 0), ("innovation", 0), ("innovation", 40))
 """A method, and the rows between its faults."""
 
 
-def _flags(line: Line, readings: pw.Readings, method: str, **options: object) -> pw.Mask:
+def _flags(line: SimulatedLine, readings: pw.Readings, method: str, **options: object) -> pw.Mask:
     flags = pw.detect(line.model, readings, method, **options).flags  # type: ignore[arg-type]
     assert flags is not None
     return flags
@@ -106,7 +106,9 @@ def five_sigma() -> None:
     show("Readings 5 σ off that innovation flags", columns, rows)
 
 
-def _faulty(line: Line, rng: np.random.Generator, fault: str) -> tuple[pw.Readings, int, pw.Mask]:
+def _faulty(
+    line: SimulatedLine, rng: np.random.Generator, fault: str
+) -> tuple[pw.Readings, int, pw.Mask]:
     length, sensors = line.truth.values.shape
     sensor, start = int(rng.integers(sensors)), int(rng.integers(60, 250))
     during = np.zeros((length, sensors), dtype=np.bool_)

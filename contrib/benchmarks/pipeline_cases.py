@@ -54,7 +54,7 @@ def sensors(letter: str, places: Sequence[float] | pw.Array, sigma: float) -> li
 
 
 @attrs.frozen
-class Line:
+class SimulatedLine:
     """A model, and the noise-free readings of the real pipeline behind it."""
 
     model: GasPipeline
@@ -68,7 +68,7 @@ class Line:
         channels: Sequence[pw.Channel],
         times: pw.Array,
         skipped: int = 0,
-    ) -> Line:
+    ) -> SimulatedLine:
         """Simulate the real pipeline on a grid three times as fine; drop the first rows."""
         fine = attrs.evolve(real, pipe=attrs.evolve(real.pipe, cells=3 * model.pipe.cells))
         values = fine.simulate(pw.Scenario(times), channels, np.random.default_rng(0))
@@ -80,7 +80,7 @@ class Line:
         return attrs.evolve(self.truth, values=self.truth.values + noise * self.truth.sigmas)
 
 
-def paper_line(dense: bool = True, friction: float = 1.05) -> Line:
+def paper_line(dense: bool = True, friction: float = 1.05) -> SimulatedLine:
     """Return the paper's 63 sensors for an hour of fast changes, or nine for a day."""
     model = pipeline()
     places = np.linspace(0, model.length, 21)
@@ -97,12 +97,12 @@ def paper_line(dense: bool = True, friction: float = 1.05) -> Line:
             sensors("p", places[::5], 2e3) + sensors("m", ends, 2.5) + sensors("T", ends, 0.5)
         )
     schedule = np.column_stack([times, 8.4e6 + 0 * times, flow, 303.15 + 0 * times])
-    return Line.run(
+    return SimulatedLine.run(
         model, attrs.evolve(model, schedule=schedule, friction=friction), channels, times
     )
 
 
-def random_line(seed: int, rows: int = 480) -> Line:
+def random_line(seed: int, rows: int = 480) -> SimulatedLine:
     """Return a pipeline of 30 to 400 km with its own gas, sensors, clock and manoeuvres.
 
     Its friction is up to 8 % off the model's, its heat transfer 20 % and its ground 1 K. The record
@@ -154,4 +154,4 @@ def random_line(seed: int, rows: int = 480) -> Line:
     for letter, count, sigma in zip(QUANTITIES, counts, sigmas, strict=True):
         shifts = np.pad(rng.uniform(-0.3, 0.3, count - 2), 1)
         channels += sensors(letter, (np.arange(count) + shifts) * length / (count - 1), sigma)
-    return Line.run(model, real, channels, times, skipped=60)
+    return SimulatedLine.run(model, real, channels, times, skipped=60)

@@ -1,22 +1,35 @@
+import attrs
 import numpy as np
 import pytest
 
 import pipewarden as pw
-from pipewarden_enkf_fdia.bank.filters import state_variance
-from pipewarden_enkf_fdia.bank.threshold import Threshold
+from pipewarden_enkf_fdia.mm_sfdia.published import AdaptiveThreshold, measurement_update
 
 
-@pytest.mark.parametrize("filters", [2, 3, 7])
-def test_state_variance_is_the_spread_of_the_local_estimates(filters):
-    estimates = [5.0 - 0.8] + [5.0] * (filters - 1)
-    assert state_variance(np.array([-0.8]), filters) == pytest.approx(np.std(estimates))
+def test_the_ensemble_mean_moves_as_a_kalman_filter_does():
+    X = np.array([[1.0, 3.0, 5.0], [0.0, 1.0, 2.0]])  # P = [[4, 2], [2, 1]], so K = [0.8, 0.4]
+    after = measurement_update(X, np.eye(2), np.ones(2), np.array([8.0, np.nan]), np.zeros((2, 3)))
+    assert after.mean(axis=1) == pytest.approx([3 + 0.8 * 5, 1 + 0.4 * 5])
 
 
-def test_the_threshold_follows_the_last_healthy_values():
-    threshold = Threshold(2, window=5, mean_factor=3, spread_factor=2)
+def test_the_window_of_the_threshold_shrinks_during_a_fault_but_keeps_some_values():
+    threshold = AdaptiveThreshold(4, m=5, m_t=2, fewest=2, r=3, lam=2, fixed=None)
     for value in range(1, 9):
-        threshold.learn(np.full(2, float(value)), np.array([True, value < 4]))
-    assert threshold.levels() == pytest.approx([3 * 6 + 2 * np.std([4, 5, 6, 7, 8]), np.inf])
+        threshold.learn(np.full(4, float(value)), value < np.array([9, 7, 4, 2]))
+    expected = [3 * np.mean(e) + 2 * np.std(e) for e in ([4, 5, 6, 7, 8], [4, 5, 6], [2, 3])]
+    assert threshold.gamma() == pytest.approx([*expected, np.inf])
+
+
+def test_as_published_it_has_the_papers_parameters_and_finds_its_strong_faults(shared):
+    folder = shared / "cases" / "gas-pipeline-dense"
+    readings = pw.load_readings(folder / "healthy.csv", sensors=folder / "sensors.csv")
+    faulty = np.zeros(readings.values.shape, dtype=bool)
+    faulty[30:36, [readings.index(sensor) for sensor in ("p7", "m7", "T7")]] = True
+    readings = attrs.evolve(readings, values=readings.values * np.where(faulty, 1.75, 1))
+    model = pw.load_network(folder / "pipeline.toml")
+    result = pw.detect(model, readings.rows(slice(60)), "mm-sfdia", published=True)
+    assert [result.options[name] for name in ("members", "window", "mean_factor")] == [40, 10, 13]
+    assert (result.flags == faulty[:60]).all()
 
 
 @pytest.mark.parametrize(

@@ -6,8 +6,8 @@ import pytest
 
 import pipewarden as pw
 from pipewarden_enkf_fdia.diagnosis import findings
-from pipewarden_enkf_fdia.episodes import Episode
-from pipewarden_enkf_fdia.innovation.watch import Watch
+from pipewarden_enkf_fdia.episodes import FaultEpisode
+from pipewarden_enkf_fdia.innovation.isolation import InnovationFilter
 
 
 def told(result):
@@ -64,7 +64,7 @@ def test_a_jump_back_to_the_old_level_ends_a_drift_that_nothing_checked(drifted,
     estimate = drifted * np.clip((rows - 49) / 100, 0, 1)[:, None]
     values = estimate - 10 * (rows[:, None] >= 150) + np.random.default_rng(0).normal(size=(250, 1))
     readings = pw.Readings(rows, values, [pw.Channel("T", "temperature", 0, sigma=1)])
-    (finding,), _ = findings([Episode(0, 150, 150, 249, unchecked=True)], readings, estimate)
+    (finding,), _ = findings([FaultEpisode(0, 150, 150, 249, unchecked=True)], readings, estimate)
     fault, start, end = expected
     assert (finding.note, finding.start, finding.end) == (fault, pytest.approx(start, abs=10), end)
 
@@ -73,7 +73,7 @@ def test_a_short_fault_in_a_sensor_already_suspected_is_covered_exactly():
     values = np.zeros((100, 1)) + 0.5 * np.sin(np.arange(100))[:, None]
     values[50:56] += 50
     readings = pw.Readings(np.arange(100), values, [pw.Channel("T", "temperature", 0, sigma=1)])
-    _, covered = findings([Episode(0, 35, 50, 60, over=True)], readings, 0 * values)
+    _, covered = findings([FaultEpisode(0, 35, 50, 60, over=True)], readings, 0 * values)
     assert np.flatnonzero(covered).tolist() == list(range(50, 56))
 
 
@@ -155,7 +155,7 @@ def test_readings_that_no_state_explains_are_refused(pipeline, noisy):
 def test_the_filter_does_not_grow_with_the_record(cascade, noisy):
     model, truth = cascade
     steady = attrs.evolve(truth, values=np.full(truth.values.shape, 2.0))
-    watch, sizes = Watch(model, truth.channels, 0.1, 0.001), []
+    watch, sizes = InnovationFilter(model, truth.channels, 0.1, 0.001), []
     for lap in range(4):
         if lap == 1:
             tracemalloc.start()

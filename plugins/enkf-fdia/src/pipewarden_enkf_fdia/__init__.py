@@ -10,8 +10,8 @@ PIPEWARDEN_API = 1
 @pw.hookimpl
 def pipewarden_detectors() -> list[type[pw.Detector]]:
     """Register the detectors."""
-    from pipewarden_enkf_fdia.bank.detector import MmSfdia
     from pipewarden_enkf_fdia.innovation.detector import Innovation
+    from pipewarden_enkf_fdia.mm_sfdia.detector import MmSfdia
 
     return [Innovation, MmSfdia]
 

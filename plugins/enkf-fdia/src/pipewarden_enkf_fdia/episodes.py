@@ -8,7 +8,7 @@ import attrs
 
 
 @attrs.define
-class Episode:
+class FaultEpisode:
     """Rows `first` to `last` of a sensor, with the alarm raised at the row `detected`.
 
     `over` says that good readings followed. `fault` is set if the alarm itself tells the type.
@@ -26,7 +26,7 @@ class Episode:
     rivals: frozenset[int] = frozenset()
     unchecked: bool = False
 
-    def later_than(self, skipped: int, armed: int) -> Episode | None:
+    def later_than(self, skipped: int, armed: int) -> FaultEpisode | None:
         """Count rows from the row `skipped`, and hold the alarm back until the row `armed`."""
         detected, last = max(self.detected - skipped, armed), self.last - skipped
         first = max(self.first - skipped, 0)
@@ -35,9 +35,9 @@ class Episode:
         )
 
 
-def merged(episodes: Iterable[Episode], gap: int) -> list[Episode]:
+def merge_episodes(episodes: Iterable[FaultEpisode], gap: int) -> list[FaultEpisode]:
     """Join a sensor's episodes that are at most `gap` rows apart; return them as detected."""
-    joined: list[Episode] = []
+    joined: list[FaultEpisode] = []
     for episode in sorted(episodes, key=lambda e: (e.sensor, e.first)):
         before = joined[-1] if joined and joined[-1].sensor == episode.sensor else None
         if before is None or episode.first > before.last + gap + 1:

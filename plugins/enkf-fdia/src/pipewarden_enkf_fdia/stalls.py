@@ -8,15 +8,15 @@ import numpy as np
 from scipy.special import betaln
 
 import pipewarden as pw
-from pipewarden_enkf_fdia.episodes import Episode
+from pipewarden_enkf_fdia.episodes import FaultEpisode
 
 SHORTEST_FREEZE = 4
 
 
-class Stalls:
+class StallScreen:
     """Adds the freezes, and the gaps longer than `longest_gap` readings, to `episodes`."""
 
-    def __init__(self, sensors: int, episodes: list[Episode], longest_gap: int) -> None:
+    def __init__(self, sensors: int, episodes: list[FaultEpisode], longest_gap: int) -> None:
         self._freezes = _Runs(sensors, episodes, "freeze", SHORTEST_FREEZE)
         self._dropouts = _Runs(sensors, episodes, "dropout", longest_gap + 1)
         self._previous, self._moves = np.full((2, sensors), np.nan)
@@ -54,11 +54,13 @@ class _Runs:
     also cluster, so a run must be three times the longest that was normal.
     """
 
-    def __init__(self, sensors: int, episodes: list[Episode], fault: str, shortest: int) -> None:
+    def __init__(
+        self, sensors: int, episodes: list[FaultEpisode], fault: str, shortest: int
+    ) -> None:
         self._episodes, self._fault, self._shortest = episodes, fault, shortest
         self._events, self._trials = np.zeros(sensors), np.zeros(sensors)
         self._lengths, self._longest, self._firsts = np.zeros((3, sensors), dtype=np.intp)
-        self._open: dict[int, Episode] = {}
+        self._open: dict[int, FaultEpisode] = {}
         self._running = False
 
     def watch(
@@ -89,7 +91,9 @@ class _Runs:
             chance = float(np.exp(betaln(events + length, others) - betaln(events, others)))
             if chance < rate and length >= self._shortest and sensor not in self._open:
                 first = int(self._firsts[sensor])
-                self._open[sensor] = Episode(sensor, first, row, row, False, self._fault, chance)
+                self._open[sensor] = FaultEpisode(
+                    sensor, first, row, row, False, self._fault, chance
+                )
                 self._episodes.append(self._open[sensor])
             if sensor in self._open:
                 self._open[sensor].last = row

@@ -34,19 +34,18 @@ class Innovation(pw.Detector):
 
     def detect(self, case: pw.Case) -> pw.Result:
         """Follow the readings, and report each fault once."""
-        from pipewarden_enkf_fdia.calibration import calibrate
-        from pipewarden_enkf_fdia.innovation.watch import Watch
-        from pipewarden_enkf_fdia.verdict import judge
+        from pipewarden_enkf_fdia.detection import calibrate, judge
+        from pipewarden_enkf_fdia.innovation.isolation import InnovationFilter
 
         model = case.model(Dynamics)
 
-        def watch(channels: tuple[pw.Channel, ...]) -> Watch:
-            return Watch(
+        def new_filter(channels: tuple[pw.Channel, ...]) -> InnovationFilter:
+            return InnovationFilter(
                 model, channels, self.model_error, case.pfa, self.longest_gap, self.outlier_rate
             )
 
-        calibration = calibrate(case, watch)
-        result = judge(case, calibration, watch(calibration.channels))
+        calibration = calibrate(case, new_filter)
+        result = judge(case, calibration, new_filter(calibration.channels))
         if not case.assumed_sigmas or case.baseline is not None:
             return attrs.evolve(result, pfa=case.pfa)
         warning = "No false alarm rate is promised until each sensor has a sigma or a baseline."

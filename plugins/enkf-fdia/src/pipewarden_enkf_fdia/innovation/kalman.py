@@ -12,11 +12,14 @@ import numpy as np
 
 import pipewarden as pw
 from pipewarden.capabilities import Dynamics
-from pipewarden_enkf_fdia.following import whitener
+from pipewarden_enkf_fdia.filtering import SAME_STEP, whitener
 
 _STEPS_PER_LINEARISATION = 12
+"""Derivatives cost as much as these many rows, and change little in them."""
 _NUDGE = 1e-5
 """The finite difference, as a share of each entry's first uncertainty."""
+_BURST_FADING, _HABIT_READINGS = 0.5, 300
+"""A manoeuvre is over within a few rows, and how lively a line is shows over some hundreds."""
 
 
 @numba.njit(cache=True, fastmath={"contract"})
@@ -32,7 +35,7 @@ def _sparse_product(sparse: pw.Array, dense: pw.Array) -> pw.Array:
     return product
 
 
-class Update(NamedTuple):
+class KalmanUpdate(NamedTuple):
     """One use of the readings, with S = L Lᵀ the covariance of the innovations.
 
     `whitener` is L⁻¹. It has been applied to the `innovations`, and to the observation matrix in
@@ -45,7 +48,26 @@ class Update(NamedTuple):
     gain: pw.Array
 
 
-class Filter:
+class ManoeuvreNoise:
+    """After a manoeuvre more of it is likely at once, and a system that sees many is lively."""
+
+    def __init__(self, manoeuvres: int) -> None:
+        self._burst, self._habit = np.zeros((2, manoeuvres))
+
+    def note(self, manoeuvre: int, size: float) -> None:
+        """Count a manoeuvre of this share of the largest."""
+        self._burst[manoeuvre] = max(self._burst[manoeuvre], size**2)
+        self._habit[manoeuvre] += size**2 / _HABIT_READINGS
+
+    def next_variances(self) -> pw.Array:
+        """Return the variance of each manoeuvre in the coming step."""
+        variances = self._burst + self._habit
+        self._burst *= _BURST_FADING
+        self._habit *= 1 - 1 / _HABIT_READINGS
+        return variances
+
+
+class ExtendedKalmanFilter:
     """The model's state followed by an offset and its drift per row for each of `offset_sensors`.
 
     `matrix` maps all of that to readings. `manoeuvres` holds what each of the model's manoeuvres
@@ -80,7 +102,10 @@ class Filter:
         size = self.size
         state = self.state[:size, None]
         self._age += 1
-        if self._age >= _STEPS_PER_LINEARISATION or abs(seconds - self._seconds) > 0.01 * seconds:
+        if (
+            self._age >= _STEPS_PER_LINEARISATION
+            or abs(seconds - self._seconds) > SAME_STEP * seconds
+        ):
             later = self._model.advance(np.hstack([state, state + np.diag(self._nudges)]), seconds)
             jacobian = (later[:, 1:] - later[:, :1]) / self._nudges
             unforeseen = self._model.disturbances(state[:, 0], seconds, self._model_error)
@@ -102,7 +127,7 @@ class Filter:
             covariance[offsets, offsets] += walks
         self.covariance = covariance
 
-    def update(self, readings: pw.Array, variances: pw.Array) -> Update:
+    def update(self, readings: pw.Array, variances: pw.Array) -> KalmanUpdate:
         """Take in one row of readings, NaN where there is none."""
         missing = np.isnan(readings)
         innovations = np.where(missing, 0.0, readings - self.matrix @ self.state)
@@ -112,7 +137,7 @@ class Filter:
         gain, whitened = (white @ shared).T, white @ innovations
         self.state += gain @ whitened
         self.covariance -= gain @ gain.T
-        return Update(white, whitened, seen, gain)
+        return KalmanUpdate(white, whitened, seen, gain)
 
     def leverages(self) -> pw.Array:
         """Return for each sensor the share of its next reading that the estimate would follow."""
@@ -124,8 +149,9 @@ class Filter:
         """Give a sensor an offset and a drift, so far known to be zero."""
         self.offset_sensors.append(sensor)
         self.state = np.append(self.state, [0.0, 0.0])
-        self.covariance = _bordered(self.covariance, [[0, 0], [0, 0]])
-        self.transition = _bordered(self.transition, [[1, 1], [0, 1]])
+        self.covariance = np.pad(self.covariance, (0, 2))
+        self.transition = np.pad(self.transition, (0, 2))
+        self.transition[-2:, -2:] = [[1, 1], [0, 1]]
         self.matrix = np.hstack([self.matrix, np.zeros((len(self.matrix), 2))])
         self.matrix[sensor, -2] = 1.0
 
@@ -155,9 +181,3 @@ class Filter:
         self.transition = self.transition[keep].take(keep, axis=1)
         self.matrix = self.matrix.take(keep, axis=1)
         self.offset_sensors.remove(sensor)
-
-
-def _bordered(matrix: pw.Array, corner: list[list[float]]) -> pw.Array:
-    larger = np.zeros((len(matrix) + 2, len(matrix) + 2))
-    larger[:-2, :-2], larger[-2:, -2:] = matrix, corner
-    return larger

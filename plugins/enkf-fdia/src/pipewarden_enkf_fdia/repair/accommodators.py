@@ -9,8 +9,10 @@ import numpy as np
 
 import pipewarden as pw
 from pipewarden.capabilities import Dynamics, SinglePipe
-from pipewarden_enkf_fdia.repair.interpolation import along_pipe, anchored, held, in_time
-from pipewarden_enkf_fdia.repair.regression import from_others
+from pipewarden_enkf_fdia.interpolation import along_pipe, anchor_to_readings, hold_last, in_time
+
+_MOST_PREDICTORS, _ROWS_PER_PREDICTOR, _RIDGE = 12, 10, 1e-3
+"""Few predictors, the usual ten rows for each, and a ridge keep alike sensors from overfitting."""
 
 
 @attrs.frozen
@@ -26,7 +28,7 @@ class Interpolate(pw.Accommodator):
         if isinstance(case.network, SinglePipe):
             guides = along_pipe(readings.channels, readings.values)
             for k in np.flatnonzero(bad.any(axis=0)):
-                guided = anchored(readings.times, readings.values[:, k], guides[:, k])
+                guided = anchor_to_readings(readings.times, readings.values[:, k], guides[:, k])
                 filled[:, k] = np.where(np.isnan(guided), filled[:, k], guided)
         return filled
 
@@ -46,22 +48,49 @@ class Reconstruct(pw.Accommodator):
         readings = case.readings
         filled = _from_own_readings(readings)
         if isinstance(case.network, Dynamics):
-            from pipewarden_enkf_fdia.repair.reconstruction import reconstructed
+            from pipewarden_enkf_fdia.repair.smoothing import reconstruct
 
-            estimate = reconstructed(case, case.network, self.model_error)
+            estimate = reconstruct(case, case.network, self.model_error)
         else:
             estimate = np.full(filled.shape, np.nan)
             for k in np.flatnonzero(bad.any(axis=0)):
                 if readings.channels[k].quantity != "status":
-                    guide = from_others(readings.values, filled, int(k), bad[:, k])
-                    estimate[:, k] = anchored(readings.times, readings.values[:, k], guide)
+                    guide = _regress_on_others(readings.values, filled, int(k), bad[:, k])
+                    estimate[:, k] = anchor_to_readings(
+                        readings.times, readings.values[:, k], guide
+                    )
         return np.where(np.isnan(estimate), filled, estimate)
 
 
 def _from_own_readings(readings: pw.Readings) -> pw.Array:
     return np.column_stack(
         [
-            held(values) if channel.quantity == "status" else in_time(readings.times, values)
+            hold_last(values) if channel.quantity == "status" else in_time(readings.times, values)
             for channel, values in zip(readings.channels, readings.values.T, strict=True)
         ]
     )
+
+
+def _regress_on_others(
+    values: pw.Array, filled: pw.Array, sensor: int, wanted: pw.Mask
+) -> pw.Array:
+    """Return a sensor's ridge regression on the sensors most like it, or NaN if there is none.
+
+    `values` has gaps, which `filled` has closed by interpolation. Only sensors that report during
+    most of the rows `wanted` can serve.
+    """
+    known = ~np.isnan(values[:, sensor])
+    usable = np.isnan(values[wanted]).mean(axis=0) < 0.5
+    count = min(_MOST_PREDICTORS, int(known.sum()) // _ROWS_PER_PREDICTOR)
+    if count:
+        usable &= filled[known].std(axis=0) > 0
+    if not (count and usable.any()):
+        return np.full(len(values), np.nan)
+    others = filled[:, usable]
+    others = (others - others[known].mean(axis=0)) / others[known].std(axis=0)
+    mean = values[known, sensor].mean()
+    covariances = others[known].T @ (values[known, sensor] - mean) / known.sum()
+    best = np.argsort(-np.abs(covariances), kind="stable")[:count]
+    others = others[:, best]
+    normal = others[known].T @ others[known] / known.sum() + _RIDGE * np.eye(len(best))
+    return np.asarray(mean + others @ np.linalg.solve(normal, covariances[best]))

@@ -10,26 +10,31 @@ import numpy as np
 
 import pipewarden as pw
 from pipewarden.capabilities import Dynamics
-from pipewarden_enkf_fdia.following import Follower
-from pipewarden_enkf_fdia.innovation.activity import Activity
-from pipewarden_enkf_fdia.innovation.kalman import Filter, Update
+from pipewarden_enkf_fdia.detection import calibrate, follow_case, judge
+from pipewarden_enkf_fdia.filtering import SequentialFilter
+from pipewarden_enkf_fdia.innovation.isolation import InnovationFilter
+from pipewarden_enkf_fdia.innovation.kalman import (
+    ExtendedKalmanFilter,
+    KalmanUpdate,
+    ManoeuvreNoise,
+)
 
 _LAG = 300
 """Every estimate gains from at least this many later rows, and twice as many are held."""
 
 
 @attrs.frozen
-class _Step:
+class _ForwardStep:
     """What the backward pass needs of one row; `shared` is H P for the `missing` sensors."""
 
     row: int
     transition: pw.Array
-    update: Update
+    update: KalmanUpdate
     missing: pw.Mask
     shared: pw.Array
 
 
-class Smoother(Follower):
+class FixedLagSmoother(SequentialFilter):
     """An extended Kalman filter with the backward pass of Bryson and Frazier (Bierman, 1977).
 
     It trusts every reading, and is told each manoeuvre's row, index and size beforehand. Add
@@ -49,7 +54,7 @@ class Smoother(Follower):
         for row, index, size in manoeuvres:
             self._manoeuvres[row].append((index, size))
         self._corrections = np.zeros((rows, len(channels)))
-        self._steps: deque[_Step] = deque(maxlen=2 * _LAG)
+        self._steps: deque[_ForwardStep] = deque(maxlen=2 * _LAG)
 
     def corrections(self) -> pw.Array:
         """Return what later readings add to the estimate of each missing one, in SI."""
@@ -59,8 +64,8 @@ class Smoother(Follower):
     def _begin(self, guess: tuple[pw.Array, pw.Array]) -> None:
         self._look_back()
         self._steps.clear()
-        self._filter = Filter(self.model, self.matrix, guess, self.model_error)
-        self._activity = Activity(self._filter.manoeuvres.shape[1])
+        self._filter = ExtendedKalmanFilter(self.model, self.matrix, guess, self.model_error)
+        self._activity = ManoeuvreNoise(self._filter.manoeuvres.shape[1])
 
     def _forecast(self, seconds: float) -> None:
         for index, size in self._manoeuvres.get(self.row, ()):
@@ -73,7 +78,7 @@ class Smoother(Follower):
         update = estimator.update(readings, self.variances(estimator.state))
         shared = self.matrix[missing] @ estimator.covariance
         transition = estimator.transition.copy()
-        self._steps.append(_Step(self.row, transition, update, missing, shared))
+        self._steps.append(_ForwardStep(self.row, transition, update, missing, shared))
         if self.row % _LAG == 0:
             self._look_back()
         return self.matrix @ estimator.state, np.zeros_like(missing)
@@ -84,3 +89,26 @@ class Smoother(Follower):
             self._corrections[step.row, step.missing] = step.shared @ pull
             _, innovations, seen, gain = step.update
             pull = (pull + (innovations - pull @ gain) @ seen) @ step.transition
+
+
+def reconstruct(case: pw.Case, model: Dynamics, model_error: float) -> pw.Array:
+    """Return the estimate of every reading, NaN where the filter could not run.
+
+    A first pass finds the manoeuvres, and the faults that the detector left in. The second leaves
+    those out and smooths.
+    """
+    calibration = calibrate(
+        case, lambda channels: InnovationFilter(model, channels, model_error, case.pfa)
+    )
+    manoeuvres: list[tuple[int, int, float]] = []
+    scout = InnovationFilter(
+        model, calibration.channels, model_error, case.pfa, manoeuvres=manoeuvres
+    )
+    readings = case.readings
+    flags = judge(case, calibration, scout).flags
+    assert flags is not None
+    trusted = np.where(flags, np.nan, readings.values)
+    case = attrs.evolve(case, readings=attrs.evolve(readings, values=trusted))
+    smoother = FixedLagSmoother(model, calibration.channels, model_error, manoeuvres, scout.row + 1)
+    estimate = follow_case(case, calibration, smoother).estimate
+    return estimate + smoother.corrections()[-len(readings) :]

@@ -17,7 +17,8 @@ from pipewarden_gas.pipeline.properties import COMPONENTS, Gas, fitted_gas
 _PIPE_KEYS = "length diameter roughness slope ground_temperature heat_transfer viscosity cells"
 _OPERATION_KEYS = ("inlet_pressure", "flow", "inlet_temperature")
 _CELL_LENGTH = 7500.0
-_USUAL_SPEED = 2.0
+_USUAL_SPEED, _USUAL_DELIVERY = 2.0, 0.8
+"""Unless told, gas moves at these m/s, or slower so as to keep this share of its pressure."""
 
 
 def read_pipeline(path: Path, overrides: Mapping[str, float | None]) -> GasPipeline:
@@ -87,7 +88,7 @@ def _boundary_values(table: TomlTable, pipe: Pipe, before: list[float] | None) -
     if not before:
         flow = _USUAL_SPEED * pipe.area * pipe.gas.density(pressure, pipe.ground_temperature)
         rest = pipe.rough_profiles(pressure, 0, temperature)[0, -1]
-        while pipe.rough_profiles(pressure, flow, temperature)[0, -1] < 0.8 * rest:
+        while pipe.rough_profiles(pressure, flow, temperature)[0, -1] < _USUAL_DELIVERY * rest:
             flow *= 0.8
         flow = float(f"{flow:.2g}")
     flow = table.number(

@@ -18,6 +18,8 @@ _EXTRAPOLATION = 1.25
 """How far past the highest fitted pressure the gas properties are trusted."""
 _TYPICAL_CP = 2600.0
 _PROBE_SECONDS = 0.01
+TYPICAL_SOUND = 400.0
+"""m/s, for scales: a change of flow m sends a wave of about m × this / area."""
 
 
 @attrs.frozen(slots=False, eq=False)
@@ -58,8 +60,8 @@ class Pipe:
         return _EXTRAPOLATION * self.gas.highest_pressure
 
     @cached_property
-    def _line(self) -> scheme.Line:
-        return scheme.Line(
+    def _line(self) -> scheme.PipeConstants:
+        return scheme.PipeConstants(
             self.length / self.cells,
             float(self.diameter),
             GRAVITY * self.slope,
@@ -126,7 +128,7 @@ class Pipe:
         free = np.ones(self.size, dtype=np.bool_)
         free[self.boundaries] = free[-scheme.EXTRAS :] = False
         units = np.ones(self.size)
-        self.fields(units)[:] = [[pressure], [pressure * self.area / 400], [300.0]]
+        self.fields(units)[:] = [[pressure], [pressure * self.area / TYPICAL_SOUND], [300.0]]
         nudges = np.diag(1e-6 * units)
         for _ in range(30):
             trials = state[:, None] + np.column_stack([np.zeros(self.size), nudges])

@@ -32,6 +32,7 @@ COLDEST, HOTTEST = 200.0, 450.0
 _LOWEST_PRESSURE = 1e4
 _HIGHEST_MACH = 0.5
 _FLOW_DAMPING = 0.25
+"""The speed at which ripples of the flow are damped, as a share of the speed of sound."""
 _FIRST_TO_SECOND = END_WEIGHTS[0] / END_WEIGHTS[1]
 # Runge–Kutta is stable up to 2.8 on the imaginary axis, and no wave of the derivative beats 1.4.
 _REACH, _FASTEST_WAVE = 2.4, 1.4
@@ -48,7 +49,7 @@ def _inner(inline: bool) -> Callable[[_Function], _Function]:
     return cast("Callable[[_Function], _Function]", compiler)
 
 
-class Line(NamedTuple):
+class PipeConstants(NamedTuple):
     """What the scheme knows of a pipeline. `gravity` is g sin θ, and `spacing` that of the nodes.
 
     The polynomials are tuples, row after row, so that the compiler keeps them in registers.
@@ -68,7 +69,9 @@ class Line(NamedTuple):
 
 
 @_inner(inline=True)
-def _gas(line: Line, density: float, temperature: float) -> tuple[float, float, float, float]:
+def _gas(
+    line: PipeConstants, density: float, temperature: float
+) -> tuple[float, float, float, float]:
     """Return p, ∂p/∂ρ, ∂p/∂T and c_v."""
     y = REFERENCE_TEMPERATURE / temperature - 1
     z = z_density = z_y = cv = 0.0
@@ -84,7 +87,7 @@ def _gas(line: Line, density: float, temperature: float) -> tuple[float, float, 
 
 
 @_inner(inline=True)
-def _darcy(line: Line, flow: float) -> float:
+def _darcy(line: PipeConstants, flow: float) -> float:
     reynolds = max(4 * abs(flow) / (math.pi * line.diameter * line.viscosity), LEAST_REYNOLDS)
     x = 1 / math.sqrt(math.sqrt(math.sqrt(reynolds)))
     factor = 0.0
@@ -108,7 +111,9 @@ def _apply(operator: pw.Array, field: pw.Array, result: pw.Array) -> pw.Array:
 
 
 @_inner(inline=False)
-def _pace(line: Line, fields: pw.Array, extras: pw.Array, drag: pw.Array, work: pw.Array) -> float:
+def _pace(
+    line: PipeConstants, fields: pw.Array, extras: pw.Array, drag: pw.Array, work: pw.Array
+) -> float:
     """Fill in `drag` = w/(m |v|); return the fastest rate of change, or NaN if out of range."""
     area = math.pi * line.diameter**2 / 4
     for i in range(fields.shape[1]):
@@ -134,7 +139,7 @@ def _pace(line: Line, fields: pw.Array, extras: pw.Array, drag: pw.Array, work: 
 
 @_inner(inline=False)
 def _without_inlet_layer(
-    line: Line, fields: pw.Array, extras: pw.Array, rest: pw.Array, layer_s: pw.Array
+    line: PipeConstants, fields: pw.Array, extras: pw.Array, rest: pw.Array, layer_s: pw.Array
 ) -> tuple[pw.Array, pw.Array]:
     """Split off the exponential in which the inlet's warmth fades; return the rest and its slope.
 
@@ -162,7 +167,7 @@ def _without_inlet_layer(
 
 @_inner(inline=False)
 def _slopes(
-    line: Line,
+    line: PipeConstants,
     operators: pw.Array,
     fields: pw.Array,
     extras: pw.Array,
@@ -226,7 +231,12 @@ def _slopes(
 
 @numba.njit(cache=True, error_model="numpy", fastmath=_FAST)
 def march(
-    line: Line, operators: pw.Array, fields: pw.Array, extras: pw.Array, seconds: float, most: float
+    line: PipeConstants,
+    operators: pw.Array,
+    fields: pw.Array,
+    extras: pw.Array,
+    seconds: float,
+    most: float,
 ) -> bool:
     """Advance pressure, flow and temperature in place; tell whether the flow stayed in range.
 

@@ -10,7 +10,7 @@ import numpy as np
 import pipewarden as pw
 from pipewarden.capabilities.dynamics import Disturbances
 from pipewarden_gas.pipeline import scheme
-from pipewarden_gas.pipeline.pipe import Pipe
+from pipewarden_gas.pipeline.pipe import TYPICAL_SOUND, Pipe
 
 RATES = slice(scheme.PRESSURE_RATE, scheme.TEMPERATURE_RATE + 1)
 RATE_MEMORY = np.array([900.0, 900.0, 7200.0])
@@ -22,9 +22,17 @@ _CALM_RATES = np.array([0.001, 0.1, 0.003]) / _HOUR
 _SUDDEN_RATES = np.array([0.02 / 60, 1 / 60, 0.05 / _HOUR])
 _SUDDEN_STEPS = np.array([0.05, 0.5, 0.01])
 # Ground temperature in K, friction, heat transfer and density, for a model error of 1.
-_DOUBTS = np.array([30.0, 1.0, 4.0, 0.3])
-_DOUBT_RENEWAL = 30 * _DAY
+_PARAMETER_ERRORS = np.array([30.0, 1.0, 4.0, 0.3])
+_PARAMETER_MEMORY = 30 * _DAY
 _SHAPES = 6
+_FIRST_ERRORS = np.array([0.2, 0.3, 0.05])
+"""How far a guess from one row, with a wrong reading in it, may miss each boundary value."""
+_TRANSIENT, _TRANSIENT_KELVIN = 0.1, 3.0
+"""How far from steady a line in use is: a share of its flow and its pressure loss, and in K."""
+_NEAR_INLET = 0.11
+"""Thermometers within this share of the length from the first one tell the inlet temperature."""
+_GAUGE_SLACK, _METER_SLACK = 0.002, 0.05
+"""Shares of the pressure and the flow by which healthy readings miss the rough profiles."""
 
 
 def operating_point(
@@ -40,9 +48,9 @@ def operating_point(
     possible = (values > lowest) & (values < highest)
     by_place = np.argsort(places, kind="stable")
     gauges, meters, probes = (by_place[(possible & (quantities == k))[by_place]] for k in range(3))
-    near = probes[places[probes] <= places[probes[:1]].sum() + 0.11 * pipe.length][:3]
+    near = probes[places[probes] <= places[probes[:1]].sum() + _NEAR_INLET * pipe.length][:3]
     temperature = float(np.median(values[near])) if len(near) else usual[2]
-    sonic = pipe.area * pipe.highest_pressure / 400
+    sonic = pipe.area * pipe.highest_pressure / TYPICAL_SOUND
     flows: list[float] = np.unique(_few(values[meters][np.abs(values[meters]) < sonic])).tolist()
     flows += [] if flows else list(usual[1] * np.geomspace(0.1, 3, 12))
     nodes = np.linspace(0, pipe.length, pipe.cells + 1)
@@ -57,11 +65,11 @@ def operating_point(
                     break
                 pressure = min(math.sqrt(max(pressure**2 + missing, 1e9)), pipe.highest_pressure)
                 profile = pipe.rough_profiles(pressure, flow, temperature)[0]
-            slack = 0.002 * pressure + 0.1 * np.ptp(profile)
+            slack = _GAUGE_SLACK * pressure + _TRANSIENT * np.ptp(profile)
             misses = np.concatenate(
                 [
                     (values[gauges] - np.interp(places[gauges], nodes, profile)) / slack,
-                    (values[meters] - flow) / (0.05 * _flow_size(pipe, pressure, flow)),
+                    (values[meters] - flow) / (_METER_SLACK * _flow_size(pipe, pressure, flow)),
                 ]
             )
             if profile[-1] > 0.1 * pressure:
@@ -105,13 +113,13 @@ def starting_spread(
 ) -> pw.Array:
     """Return how far the truth may be from a steady state: another one, and not quite at rest."""
     sizes = _sizes(pipe, state)
-    held = derivative[:, pipe.boundaries] * sizes * [0.2, 0.3, 0.05]
-    parameters = derivative[:, scheme.GROUND :] * _DOUBTS * model_error
+    held = derivative[:, pipe.boundaries] * sizes * _FIRST_ERRORS
+    parameters = derivative[:, scheme.GROUND :] * _PARAMETER_ERRORS * model_error
     rates = np.eye(pipe.size)[:, RATES] * sizes * _CALM_RATES * 3
-    surge = 0.1 * sizes[1]
-    pressure = 0.1 * np.ptp(pipe.fields(state)[0]) + surge * 400 / pipe.area
-    unrest = _shapes(pipe.cells) * np.repeat([pressure, surge, 3.0], _SHAPES)
-    return np.column_stack([held, parameters, rates, unrest])
+    surge = _TRANSIENT * sizes[1]
+    pressure = _TRANSIENT * np.ptp(pipe.fields(state)[0]) + surge * TYPICAL_SOUND / pipe.area
+    transients = _shapes(pipe.cells) * np.repeat([pressure, surge, _TRANSIENT_KELVIN], _SHAPES)
+    return np.column_stack([held, parameters, rates, transients])
 
 
 def disturbances(pipe: Pipe, state: pw.Array, seconds: float, model_error: float) -> Disturbances:
@@ -123,7 +131,7 @@ def disturbances(pipe: Pipe, state: pw.Array, seconds: float, model_error: float
     noise[range(-scheme.EXTRAS, 0), range(scheme.EXTRAS)] = np.concatenate(
         [
             sizes * _CALM_RATES * np.sqrt(renewed),
-            _DOUBTS * model_error * math.sqrt(seconds / _DOUBT_RENEWAL),
+            _PARAMETER_ERRORS * model_error * math.sqrt(seconds / _PARAMETER_MEMORY),
         ]
     )
     # Heat exchange differs along a real line, and warm gas arrives less sharply than on a grid.

@@ -5,21 +5,28 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
-import attrs
 import numpy as np
 from scipy.linalg import lapack
 
 import pipewarden as pw
 from pipewarden import limits
 from pipewarden.capabilities import Dynamics
-from pipewarden_enkf_fdia.episodes import Episode
+from pipewarden_enkf_fdia.episodes import FaultEpisode
 
+TOLERANCE = 0.75
+"""Offsets under this many sigmas are not pursued: the model is no better than that."""
+SAME_STEP = 0.01
+"""Steps that differ by less than this share use the same derivatives."""
 _LARGEST_STATE = _MOST_SENSORS = 2000
+"""A row costs the cube of these: a second or so at this size."""
 _WILDEST = 1e7
 """Readings are clipped this many sigmas from the first guess, as loggers may write 1e38."""
 _LONG_PAUSE, _PAUSE_STEPS = 6 * 3600.0, 20
-_MOST_FAILURES = 25
+"""After a pause of these seconds and usual steps, a first guess is better than a forecast."""
+_MOST_FAILURES, _MOST_FAILING = 25, 0.1
+"""A filter that fails this often, and in this share of the rows, has the wrong model."""
 _OPENING_ROWS = 5
+"""Sensors that report in turns all count for the first guess if they do so within these rows."""
 _UNSEEN = 1e60
 """The noise variance of a missing reading, which keeps every array the same shape."""
 
@@ -34,7 +41,7 @@ def whitener(spread: pw.Array, noise: pw.Array, missing: pw.Mask) -> pw.Array:
     return np.asarray(lapack.dtrtri(factor, lower=1, overwrite_c=1)[0])
 
 
-class Follower(ABC):
+class SequentialFilter(ABC):
     """A filter that takes one row of readings at a time, and keeps none of them.
 
     Subclasses work in units of each sensor's sigma, as does `matrix`. `row` counts the rows taken,
@@ -54,7 +61,7 @@ class Follower(ABC):
         error = observation.grid_error
         self._grid_error = 0 * self.matrix if error is None else error / self.sigmas[:, None]
         self.row = -1
-        self.episodes: list[Episode] = []
+        self.episodes: list[FaultEpisode] = []
         self.lost: list[tuple[float, pw.SolveError]] = []
         self._time: float | None = None
         self._seconds = 0.0
@@ -101,7 +108,7 @@ class Follower(ABC):
             estimate, outliers = self._update(readings, seconds)
         except pw.SolveError as error:
             self.lost.append((time, error))
-            if len(self.lost) > max(_MOST_FAILURES, self.row // 10):
+            if len(self.lost) > max(_MOST_FAILURES, _MOST_FAILING * self.row):
                 raise pw.SolveError(f"the model cannot follow the readings: {error}") from None
             return np.full(len(values), np.nan), np.zeros(len(values), dtype=np.bool_)
         self._time = time
@@ -117,30 +124,3 @@ class Follower(ABC):
         joined = np.isnan(self._first_values) & ~np.isnan(values)
         self._first_values = np.where(np.isnan(values), self._first_values, values)
         return self._first_values if joined.any() else None
-
-
-@attrs.frozen(eq=False)
-class Track:
-    """A filter's estimate of every reading, the outliers, and what went wrong on the way."""
-
-    estimate: pw.Array
-    outliers: pw.Mask
-    warnings: list[str]
-
-
-def follow(follower: Follower, readings: pw.Readings, case: pw.Case) -> Track:
-    """Run a filter through a record."""
-    estimate = np.empty(readings.values.shape)
-    outliers = np.empty(readings.values.shape, dtype=np.bool_)
-    for row in case.track(range(len(readings)), "Following the readings"):
-        estimate[row], outliers[row] = follower.step(readings.times[row], readings.values[row])
-    if not follower.lost:
-        return Track(estimate, outliers, [])
-    time, error = follower.lost[0]
-    if np.isnan(estimate).all():
-        raise error
-    warning = (
-        f"The filter had to start again {len(follower.lost)} times, first at "
-        f"{readings.stamp(time)}, because {error}"
-    )
-    return Track(estimate, outliers, [warning])

@@ -15,7 +15,7 @@ def in_time(times: pw.Array, values: pw.Array) -> pw.Array:
     return np.interp(times, times[known], values[known]) if known.any() else values.copy()
 
 
-def held(values: pw.Array) -> pw.Array:
+def hold_last(values: pw.Array) -> pw.Array:
     """Fill each gap with the reading before it, or with the first; for a status."""
     known = np.flatnonzero(~np.isnan(values))
     if not len(known):
@@ -46,7 +46,9 @@ def along_pipe(channels: Sequence[pw.Channel], values: pw.Array) -> pw.Array:
     return result
 
 
-def anchored(times: pw.Array, values: pw.Array, guide: pw.Array, reach: int = 15) -> pw.Array:
+def anchor_to_readings(
+    times: pw.Array, values: pw.Array, guide: pw.Array, reach: int = 15
+) -> pw.Array:
     """Shift a `guide` to meet one sensor's own readings, averaged over `reach` on either side."""
     misses = values - guide
     known = np.flatnonzero(~np.isnan(misses))
