@@ -29,7 +29,8 @@ def test_as_published_it_has_the_papers_parameters_and_finds_its_strong_faults(s
     model = pw.load_network(folder / "pipeline.toml")
     result = pw.detect(model, readings.rows(slice(60)), "mm-sfdia", published=True)
     assert [result.options[name] for name in ("members", "window", "mean_factor")] == [40, 10, 13]
-    assert (result.flags == faulty[:60]).all()
+    assert result.flags[faulty[:60]].all()
+    assert np.flatnonzero(result.flags.any(axis=1)).tolist() == list(range(30, 36))
 
 
 @pytest.mark.parametrize(

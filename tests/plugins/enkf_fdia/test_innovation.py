@@ -5,13 +5,19 @@ import numpy as np
 import pytest
 
 import pipewarden as pw
-from pipewarden_enkf_fdia.diagnosis import findings
-from pipewarden_enkf_fdia.episodes import FaultEpisode
+from pipewarden_enkf_fdia.diagnosis import FaultRows, diagnose
+from pipewarden_enkf_fdia.filtering import FaultEpisode
 from pipewarden_enkf_fdia.innovation.isolation import InnovationFilter
 
 
 def told(result):
     return [(f.location, f.note) for f in result.findings]
+
+
+def diagnosed(values, estimate, episode):
+    rows = FaultRows(episode.start, episode.detected, episode.last, episode.over, silent=False)
+    times, channels = np.arange(len(values), dtype=float), [pw.Channel("T", "level", 0, sigma=1)]
+    return diagnose(times, values[:, 0], estimate[:, 0], 0, rows, episode, channels)
 
 
 def changed(readings, rows, sensor, value):
@@ -63,8 +69,7 @@ def test_a_jump_back_to_the_old_level_ends_a_drift_that_nothing_checked(drifted,
     rows = np.arange(250)
     estimate = drifted * np.clip((rows - 49) / 100, 0, 1)[:, None]
     values = estimate - 10 * (rows[:, None] >= 150) + np.random.default_rng(0).normal(size=(250, 1))
-    readings = pw.Readings(rows, values, [pw.Channel("T", "temperature", 0, sigma=1)])
-    (finding,), _ = findings([FaultEpisode(0, 150, 150, 249, unchecked=True)], readings, estimate)
+    finding = diagnosed(values, estimate, FaultEpisode(0, 150, 150, 249, unchecked=True))
     fault, start, end = expected
     assert (finding.note, finding.start, finding.end) == (fault, pytest.approx(start, abs=10), end)
 
@@ -72,9 +77,8 @@ def test_a_jump_back_to_the_old_level_ends_a_drift_that_nothing_checked(drifted,
 def test_a_short_fault_in_a_sensor_already_suspected_is_covered_exactly():
     values = np.zeros((100, 1)) + 0.5 * np.sin(np.arange(100))[:, None]
     values[50:56] += 50
-    readings = pw.Readings(np.arange(100), values, [pw.Channel("T", "temperature", 0, sigma=1)])
-    _, covered = findings([FaultEpisode(0, 35, 50, 60, over=True)], readings, 0 * values)
-    assert np.flatnonzero(covered).tolist() == list(range(50, 56))
+    finding = diagnosed(values, 0 * values, FaultEpisode(0, 35, 50, 60, over=True))
+    assert (finding.start, finding.end) == (50, 55)
 
 
 def test_a_held_value_is_a_freeze_and_a_zero_is_a_dropout(pipeline, noisy):

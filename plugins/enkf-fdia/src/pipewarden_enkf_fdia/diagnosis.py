@@ -2,20 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import attrs
 import numpy as np
 
 import pipewarden as pw
-from pipewarden_enkf_fdia.episodes import FaultEpisode, merge_episodes
-from pipewarden_enkf_fdia.stalls import SHORTEST_FREEZE
+from pipewarden.analysis import group_episodes, merge_episodes
+from pipewarden_enkf_fdia.filtering import FaultEpisode, SequentialFilter
 
+BLOCK, _BLOCKS_KEPT = 1000, 4
+"""Rows are kept for so many blocks. A fault that began two blocks ago keeps its type and start."""
 _LONGEST_SPIKE, _SPIKE_SHARE = 2, 0.9
 """A spike lasts at most these rows, which hold this share of the energy beyond the noise."""
 _SETTLED = 20
 """Rows that give a level to a quarter of a sigma, and in which a filter lets go of a fault."""
-_LONGEST_HIDDEN_DRIFT = 2000
 _SIGNIFICANT = 9.0
 """The energy of three standard deviations."""
 _CLEARLY_RAMPED = 0.02
@@ -28,10 +30,20 @@ _FAULT_LEVELS = (2, 6)
 """Sigmas between which a fault's level is taken when its end is sought, at half that level."""
 _BACK_AT_LEVEL, _RAMP_MISFIT = 0.1, 1.5
 """A hidden drift fits to this share of its size, beyond this multiple of the noise's variance."""
-_MOSTLY_HELD, _FALSE_ZERO = 0.8, 5
+_SHORTEST_FREEZE, _MOSTLY_HELD, _FALSE_ZERO = 4, 0.8, 5
 """A freeze repeats one value in this share of its rows; a zero this many sigmas off is no value."""
 _MERGING_GAP = 5
 """A sensor's episodes at most these rows apart are one fault."""
+
+
+class FaultRows(NamedTuple):
+    """An episode as indices into the rows kept."""
+
+    first: int
+    detected: int
+    last: int
+    over: bool
+    silent: bool
 
 
 @attrs.frozen
@@ -45,8 +57,8 @@ class FaultShape:
     size_sd: float | None = None
 
 
-def fit_shape(
-    times: pw.Array, residuals: pw.Array, earliest: int, episode: FaultEpisode
+def _fit_shape(
+    times: pw.Array, residuals: pw.Array, earliest: int, episode: FaultRows
 ) -> FaultShape:
     """Fit a step and a ramp, which may level off, to the residuals in sigmas.
 
@@ -80,7 +92,7 @@ def fit_shape(
     return FaultShape("bias", int(rows[onset]), episode.last, size, max(scatter, 1.0) / count**0.5)
 
 
-def _last_faulty(residuals: pw.Array, episode: FaultEpisode) -> int:
+def _last_faulty(residuals: pw.Array, episode: FaultRows) -> int:
     """Return the likeliest last row of a fault that is over; a filter takes a while to let go."""
     since = max(episode.first, min(episode.detected, episode.last) - _SETTLED // 2)
     during = np.abs(residuals[since : episode.last + 1])
@@ -114,7 +126,7 @@ def _fit_hidden_drift(
     """
     rows = np.flatnonzero(np.isfinite(values))
     after = values[rows[rows >= jump.first][:_SETTLED]]
-    rows = rows[(rows >= earliest) & (rows < jump.first)][-_LONGEST_HIDDEN_DRIFT:]
+    rows = rows[(rows >= earliest) & (rows < jump.first)][-2 * BLOCK :]
     if len(rows) < 2 * _SETTLED or not jump.size:
         return None
     away = (after.mean() - values[rows]) * np.sign(jump.size)
@@ -137,67 +149,146 @@ def _fit_hidden_drift(
 
 
 def _fit_freeze(
-    readings: pw.Readings, estimate: pw.Array, episode: FaultEpisode, sigma: float
+    values: pw.Array, estimate: pw.Array, episode: FaultRows, channel: pw.Channel
 ) -> FaultShape | None:
     """Return a freeze, or a dropout if it is at zero, when the readings hardly ever change."""
-    values = readings.values[:, episode.sensor]
     during = values[episode.first : episode.last + 1]
     seen = np.sort(during[np.isfinite(during)])
-    if episode.fault == "dropout" or not len(seen):
+    if episode.silent or not len(seen):
         return FaultShape("dropout", episode.first, episode.last)
     held = seen[len(seen) // 2]
-    if np.sum(seen == held) < max(_MOSTLY_HELD * len(seen), SHORTEST_FREEZE):
+    if np.sum(seen == held) < max(_MOSTLY_HELD * len(seen), _SHORTEST_FREEZE):
         return None
     same = episode.first + np.flatnonzero(during == held)
     others = np.flatnonzero(np.isfinite(values) & (values != held))
     first = min(int(others[others < same[0]].max(initial=-1)) + 1, episode.first)
     last = int(others[others > same[-1]].min(initial=len(values))) - 1
-    missed = np.abs(np.nan_to_num(estimate[same] - held)).max() / sigma
-    zero = held == 0 or abs(readings.channels[episode.sensor].from_si(held)) < 1e-9
+    missed = np.abs(np.nan_to_num(estimate[same] - held)).max() / (channel.sigma or 1.0)
+    zero = held == 0 or abs(channel.from_si(held)) < 1e-9
     return FaultShape("dropout" if zero and missed > _FALSE_ZERO else "freeze", first, last)
 
 
-def findings(
-    episodes: Iterable[FaultEpisode], readings: pw.Readings, estimate: pw.Array
-) -> tuple[list[pw.Finding], pw.Mask]:
-    """Return one finding for each fault, in the order of detection, and the readings covered."""
-    times, ids, sigmas = readings.times, readings.ids, readings.sigmas
-    covered = np.zeros(readings.values.shape, dtype=np.bool_)
-    found = []
-    for episode in merge_episodes(episodes, _MERGING_GAP):
-        sensor, sigma = episode.sensor, float(sigmas[episode.sensor])
-        earliest = int(np.flatnonzero(covered[: episode.first, sensor]).max(initial=-1)) + 1
-        if covered[episode.detected, sensor]:
-            continue
-        residuals = np.clip((readings.values[:, sensor] - estimate[:, sensor]) / sigma, -1e9, 1e9)
-        values = readings.values[:, sensor]
-        # A faulty sensor's repeats are kept from the filter, but belong to the fault.
-        while episode.last + 1 < len(values) and values[episode.last + 1] == values[episode.last]:
-            episode.last += 1
-        shape = _fit_freeze(readings, estimate[:, sensor], episode, sigma) or fit_shape(
-            times, residuals, earliest, attrs.evolve(episode, last=_last_faulty(residuals, episode))
-        )
-        over = episode.over and shape.last + 1 < len(times)
-        lasting = over and shape.last - shape.first > _SETTLED / 2
-        if episode.unchecked and not lasting and shape.fault in ("bias", "spike"):
-            ended = _fit_hidden_drift(times, values / sigma, earliest, shape)
-            shape, over = ended or shape, over or ended is not None
-        covered[shape.first : shape.last + 1, sensor] = True
-        if not over:
-            covered[shape.last :, sensor] = True
-        found.append(
-            pw.Finding(
-                "sensor",
-                ids[sensor],
-                [ids[k] for k in (sensor, *sorted(episode.rivals))],
-                start=float(times[shape.first]),
-                detected=float(times[episode.detected]),
-                end=float(times[shape.last]) if over else None,
-                size=None if shape.size is None else shape.size * sigma,
-                size_sd=None if shape.size_sd is None else shape.size_sd * sigma,
-                p_value=episode.p_value,
-                note=shape.fault,
-                details={"fault": shape.fault},
+@attrs.define
+class FaultLog:
+    """The last rows from `first_row` on, and the `settled` findings that began long ago.
+
+    A row of `history` is the time, the readings and their estimates. No alarm comes before the row
+    `armed`.
+    """
+
+    first_row: int = 0
+    armed: int = 0
+    history: pw.Array | None = None
+    settled: dict[tuple[int, float], pw.Finding] = attrs.Factory(dict)
+
+    def extend(
+        self, estimator: SequentialFilter, readings: pw.Readings, estimate: pw.Array
+    ) -> None:
+        """Add the rows that the filter has just taken. At the end of a block, forget old ones."""
+        rows = np.column_stack([readings.times, readings.values, estimate])
+        self.history = rows if self.history is None else np.vstack([self.history, rows])
+        progress = estimator.progress
+        if (progress.row + 1) % BLOCK:
+            return
+        long_ago = progress.row - _BLOCKS_KEPT // 2 * BLOCK
+        episodes = self._merge(estimator)
+        old = [episode for episode in episodes if episode.start < long_ago]
+        self.settled |= self._diagnose(old, estimator)
+        progress.episodes = {
+            (e.subject, e.detected): e for e in episodes if not (e.over and e.last < long_ago)
+        }
+        self.history = self.history[-_BLOCKS_KEPT * BLOCK :]
+        self.first_row = progress.row + 1 - len(self.history)
+
+    def findings(self, estimator: SequentialFilter) -> list[pw.Finding]:
+        """Return one finding for each fault so far, in the order of detection."""
+        found = self.settled | self._diagnose(self._merge(estimator), estimator)
+        return [found[key] for key in sorted(found, key=lambda key: key[::-1])]
+
+    def _merge(self, estimator: SequentialFilter) -> list[FaultEpisode]:
+        """Join the episodes of each fault. It is a dropout if the longest of them is one."""
+        gap, merged = _MERGING_GAP + 1, []
+        episodes = [e for e in estimator.progress.episodes.values() if e.last >= self.armed]
+        for group in group_episodes(episodes, gap):
+            longest = max(group, key=lambda episode: episode.last - episode.start)
+            merged.append(attrs.evolve(merge_episodes(group, gap)[0], silent=longest.silent))
+        return merged
+
+    def _diagnose(
+        self, episodes: list[FaultEpisode], estimator: SequentialFilter
+    ) -> dict[tuple[int, float], pw.Finding]:
+        found, covered = {}, dict[int, float]()
+        for episode in episodes:
+            assert self.history is not None
+            sensor, key, times = (
+                episode.subject,
+                (episode.subject, episode.detected),
+                self.history[:, 0],
             )
-        )
-    return found, covered
+            values, estimate = self.history[:, 1 + sensor :: len(estimator.channels)].T
+            alarm = max(episode.detected, self.armed)
+            first, detected, last = (
+                max(int(row) - self.first_row, 0) for row in (episode.start, alarm, episode.last)
+            )
+            # A faulty sensor's repeats are kept from the filter, but belong to the fault.
+            while last + 1 < len(values) and values[last + 1] == values[last]:
+                last += 1
+            rows = FaultRows(first, detected, last, episode.over, episode.silent)
+            if key in self.settled:
+                finding = _prolong(self.settled[key], times, values - estimate, rows)
+            elif times[detected] > covered.get(sensor, -np.inf):
+                earliest = int(np.searchsorted(times, covered.get(sensor, -np.inf), "right"))
+                finding = diagnose(
+                    times, values, estimate, min(earliest, first), rows, episode, estimator.channels
+                )
+            else:
+                continue
+            found[key] = finding
+            covered[sensor] = finding.end if isinstance(finding.end, float) else np.inf
+        return found
+
+
+def _prolong(finding: pw.Finding, times: pw.Array, errors: pw.Array, rows: FaultRows) -> pw.Finding:
+    """Bring the end of a settled finding up to date, and the size of a drift."""
+    if finding.end is not None and rows.over and times[rows.last] < times[-1 - BLOCK]:
+        return finding
+    latest = errors[: rows.last + 1][-_SETTLED:]
+    if finding.note == "drift" and not rows.over and np.isfinite(latest).any():
+        finding = attrs.evolve(finding, size=float(np.nanmean(latest)))
+    return attrs.evolve(finding, end=float(times[rows.last]) if rows.over else None)
+
+
+def diagnose(
+    times: pw.Array,
+    values: pw.Array,
+    estimate: pw.Array,
+    earliest: int,
+    rows: FaultRows,
+    episode: FaultEpisode,
+    channels: Sequence[pw.Channel],
+) -> pw.Finding:
+    """Return the finding of one sensor's episode, whose onset is sought from the row `earliest`."""
+    channel = channels[episode.subject]
+    sigma = channel.sigma or 1.0
+    residuals = np.clip((values - estimate) / sigma, -1e9, 1e9)
+    shape = _fit_freeze(values, estimate, rows, channel) or _fit_shape(
+        times, residuals, earliest, rows._replace(last=_last_faulty(residuals, rows))
+    )
+    over = rows.over and shape.last + 1 < len(times)
+    lasting = over and shape.last - shape.first > _SETTLED / 2
+    if episode.unchecked and not lasting and shape.fault in ("bias", "spike"):
+        ended = _fit_hidden_drift(times, values / sigma, earliest, shape)
+        shape, over = ended or shape, over or ended is not None
+    return pw.Finding(
+        "sensor",
+        channel.id,
+        [channels[k].id for k in (episode.subject, *sorted(episode.rivals))],
+        start=float(times[shape.first]),
+        detected=float(times[rows.detected]),
+        end=float(times[shape.last]) if over else None,
+        size=None if shape.size is None else shape.size * sigma,
+        size_sd=None if shape.size_sd is None else shape.size_sd * sigma,
+        p_value=episode.p_value,
+        note=shape.fault,
+        details={"fault": shape.fault},
+    )

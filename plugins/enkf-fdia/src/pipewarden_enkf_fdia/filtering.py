@@ -5,13 +5,14 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
+import attrs
 import numpy as np
 from scipy.linalg import lapack
 
 import pipewarden as pw
 from pipewarden import limits
+from pipewarden.analysis import Episode
 from pipewarden.capabilities import Dynamics
-from pipewarden_enkf_fdia.episodes import FaultEpisode
 
 TOLERANCE = 0.75
 """Offsets under this many sigmas are not pursued: the model is no better than that."""
@@ -41,12 +42,45 @@ def whitener(spread: pw.Array, noise: pw.Array, missing: pw.Mask) -> pw.Array:
     return np.asarray(lapack.dtrtri(factor, lower=1, overwrite_c=1)[0])
 
 
+@attrs.frozen
+class FaultEpisode(Episode):
+    """The rows that a detector holds against the sensor `subject`.
+
+    `rivals` are sensors that were suspected of the same thing. `unchecked` says that the fault is
+    known only from the sensor's own jump, as no other sensor tells its true value.
+    """
+
+    rivals: frozenset[int] = frozenset()
+    unchecked: bool = False
+    silent: bool = False
+
+
+@attrs.define
+class FilterProgress:
+    """How far a filter has come: `row` counts the rows taken, and `time` is None while it is lost.
+
+    `episodes` holds the faults found, by sensor and row of the alarm.
+    """
+
+    row: int = -1
+    time: float | None = None
+    seconds: float = 0.0
+    first_row: int = 0
+    first_values: pw.Array = attrs.Factory(lambda: np.empty(0))
+    limits: pw.Array = attrs.Factory(lambda: np.empty(0))
+    failures: int = 0
+    first_failure: tuple[float, str] = (0.0, "")
+    episodes: dict[tuple[int, float], FaultEpisode] = attrs.Factory(dict)
+
+    def record(self, episode: FaultEpisode) -> None:
+        """Add an episode, or bring it up to date."""
+        self.episodes[episode.subject, episode.detected] = episode
+
+
 class SequentialFilter(ABC):
     """A filter that takes one row of readings at a time, and keeps none of them.
 
-    Subclasses work in units of each sensor's sigma, as does `matrix`. `row` counts the rows taken,
-    `episodes` holds the faults found, those that go on included, and `lost` the time and cause of
-    each failure after which the filter started again.
+    Subclasses work in units of each sensor's sigma, as does `matrix`.
     """
 
     def __init__(self, model: Dynamics, channels: Sequence[pw.Channel], model_error: float) -> None:
@@ -60,12 +94,7 @@ class SequentialFilter(ABC):
         )
         error = observation.grid_error
         self._grid_error = 0 * self.matrix if error is None else error / self.sigmas[:, None]
-        self.row = -1
-        self.episodes: list[FaultEpisode] = []
-        self.lost: list[tuple[float, pw.SolveError]] = []
-        self._time: float | None = None
-        self._seconds = 0.0
-        self._first_row, self._first_values = 0, np.full(len(channels), np.nan)
+        self.progress = FilterProgress()
 
     @abstractmethod
     def _begin(self, guess: tuple[pw.Array, pw.Array]) -> None:
@@ -88,39 +117,41 @@ class SequentialFilter(ABC):
 
         The estimate is NaN while the filter cannot start.
         """
-        self.row += 1
-        seconds = 0.0 if self._time is None else time - self._time
-        paused = seconds > max(_LONG_PAUSE, _PAUSE_STEPS * self._seconds)
+        past = self.progress
+        past.row += 1
+        seconds = 0.0 if past.time is None else time - past.time
+        paused = seconds > max(_LONG_PAUSE, _PAUSE_STEPS * past.seconds)
         start = self._better_start(values, afresh=paused or not seconds)
-        self._time, self._seconds = None, seconds or np.inf
+        past.time, past.seconds = time, seconds or np.inf
         try:
             if start is None:
                 self._forecast(seconds)
-            elif np.isnan(start).all():
-                return np.full(len(values), np.nan), np.zeros(len(values), dtype=np.bool_)
-            else:
+            elif not np.isnan(start).all():
                 guess = self.model.first_guess(self.channels, start, self.model_error)
-                self._limits = self.matrix @ guess[0] + [[-_WILDEST], [_WILDEST]]
+                past.limits = self.matrix @ guess[0] + [[-_WILDEST], [_WILDEST]]
                 self._begin(guess)
-            readings = np.minimum(
-                np.maximum(values / self.sigmas, self._limits[0]), self._limits[1]
-            )
-            estimate, outliers = self._update(readings, seconds)
+            else:
+                past.time = None
+            if past.time is not None:
+                low, high = past.limits
+                readings = np.minimum(np.maximum(values / self.sigmas, low), high)
+                estimate, outliers = self._update(readings, seconds)
+                return estimate * self.sigmas, outliers
         except pw.SolveError as error:
-            self.lost.append((time, error))
-            if len(self.lost) > max(_MOST_FAILURES, _MOST_FAILING * self.row):
+            past.first_failure = past.first_failure if past.failures else (time, str(error))
+            past.time, past.failures = None, past.failures + 1
+            if past.failures > max(_MOST_FAILURES, _MOST_FAILING * past.row):
                 raise pw.SolveError(f"the model cannot follow the readings: {error}") from None
-            return np.full(len(values), np.nan), np.zeros(len(values), dtype=np.bool_)
-        self._time = time
-        return estimate * self.sigmas, outliers
+        return np.full(len(values), np.nan), np.zeros(len(values), dtype=np.bool_)
 
     def _better_start(self, values: pw.Array, afresh: bool) -> pw.Array | None:
         """Return the values to start from, also when a sensor joins in the first few rows."""
+        past = self.progress
         if afresh:
-            self._first_row, self._first_values = self.row, values
+            past.first_row, past.first_values = past.row, values
             return values
-        if self.row - self._first_row >= _OPENING_ROWS:
+        if past.row - past.first_row >= _OPENING_ROWS:
             return None
-        joined = np.isnan(self._first_values) & ~np.isnan(values)
-        self._first_values = np.where(np.isnan(values), self._first_values, values)
-        return self._first_values if joined.any() else None
+        joined = np.isnan(past.first_values) & ~np.isnan(values)
+        past.first_values = np.where(np.isnan(values), past.first_values, values)
+        return past.first_values if joined.any() else None

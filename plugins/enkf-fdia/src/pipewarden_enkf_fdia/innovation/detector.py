@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import ClassVar
 
 import attrs
@@ -34,18 +35,17 @@ class Innovation(pw.Detector):
 
     def detect(self, case: pw.Case) -> pw.Result:
         """Follow the readings, and report each fault once."""
-        from pipewarden_enkf_fdia.detection import calibrate, judge
-        from pipewarden_enkf_fdia.innovation.isolation import InnovationFilter
+        from pipewarden_enkf_fdia.detection import start_run
+        from pipewarden_enkf_fdia.innovation.isolation import InnovationFilter, new_screen
 
-        model = case.model(Dynamics)
+        def new_filter(channels: Sequence[pw.Channel]) -> InnovationFilter:
+            model = case.model(Dynamics)
+            return InnovationFilter(model, channels, self.model_error, case.pfa, self.outlier_rate)
 
-        def new_filter(channels: tuple[pw.Channel, ...]) -> InnovationFilter:
-            return InnovationFilter(
-                model, channels, self.model_error, case.pfa, self.longest_gap, self.outlier_rate
-            )
-
-        calibration = calibrate(case, new_filter)
-        result = judge(case, calibration, new_filter(calibration.channels))
+        run = start_run(case, new_filter, new_screen(case, self.longest_gap))
+        estimator = new_filter(run.channels(case))
+        run.warm_up(estimator, case)
+        result = run.judge(estimator, case)
         if not case.assumed_sigmas or case.baseline is not None:
             return attrs.evolve(result, pfa=case.pfa)
         warning = "No false alarm rate is promised until each sensor has a sigma or a baseline."

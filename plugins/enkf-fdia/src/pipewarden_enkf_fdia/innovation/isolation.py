@@ -10,12 +10,13 @@ from scipy.special import ndtr, ndtri
 
 import pipewarden as pw
 from pipewarden.capabilities import Dynamics
-from pipewarden_enkf_fdia.episodes import FaultEpisode
-from pipewarden_enkf_fdia.filtering import TOLERANCE, SequentialFilter
+from pipewarden_enkf_fdia.detection import StallScreen
+from pipewarden_enkf_fdia.filtering import TOLERANCE, FaultEpisode, SequentialFilter
 from pipewarden_enkf_fdia.innovation.glr import JUMP, MANOEUVRE, AcceptedChange, GlrTest
 from pipewarden_enkf_fdia.innovation.kalman import ExtendedKalmanFilter, ManoeuvreNoise
-from pipewarden_enkf_fdia.stalls import StallScreen
 
+FEWEST_ROWS = 5
+"""So many rows tell the step of a record, even with a gap among them."""
 _DAY = 86_400.0
 _SHARES = 8
 """`pfa` is shared among three tests, one of which also searches over onsets."""
@@ -31,6 +32,17 @@ _UNCHECKED = 0.8
 """An offset that is uncertain by more sigmas than this is not held in place by other sensors."""
 _OVER, _HOLD = 3, 15
 """Good readings after which a fault is over, and after which it cannot come back as the same."""
+
+
+def alarm_rate(pfa: float, seconds: float, sensors: int) -> float:
+    """Return the false alarms that one test of one sensor may raise in a row of these seconds."""
+    return pfa * min(max(seconds, 1.0), _DAY) / _DAY / sensors / _SHARES
+
+
+def new_screen(case: pw.Case, longest_gap: int) -> StallScreen:
+    """Return the tests for freezes and dropouts, with their share of `pfa` at the first steps."""
+    seconds = np.diff(case.readings.times[:FEWEST_ROWS]).min(initial=_DAY)
+    return StallScreen(alarm_rate(case.pfa, float(seconds), len(case.readings.ids)), longest_gap)
 
 
 @attrs.define
@@ -57,11 +69,6 @@ class SuspectSensor:
         """Tell whether the offset has just become certain enough for an alarm."""
         return self.episode is None and abs(offset) > max(threshold * deviation, TOLERANCE)
 
-    def confirm(self, row: int) -> FaultEpisode:
-        """Raise the alarm."""
-        self.episode = FaultEpisode(self.sensor, self.onset, row, row)
-        return self.episode
-
     def review(self, row: int, offset: float, deviation: float) -> bool:
         """Take note of the offset after a reading; tell whether the sensor is healthy."""
         self.score = abs(offset) / deviation
@@ -71,13 +78,14 @@ class SuspectSensor:
         small = abs(offset) < max(TOLERANCE, min(_NEAR_ZERO * deviation, self.peak / 2))
         if self.episode is None:
             return small and abs(offset) + _CONVINCING * deviation < self.peak
-        self.episode.rivals, self.episode.unchecked = self.rivals, deviation > _UNCHECKED
         self._good = self._good + 1 if small else 0
-        self.episode.over = self._good >= _OVER
+        episode = self.episode
         if not small:
-            self.episode.last = row
-            chance = 2 * float(ndtr(-self.score))
-            self.episode.p_value = min(self.episode.p_value or np.inf, max(chance, 1e-300))
+            chance = max(2 * float(ndtr(-self.score)), 1e-300)
+            episode = attrs.evolve(episode, last=row, p_value=min(episode.p_value or 1.0, chance))
+        self.episode = attrs.evolve(
+            episode, over=self._good >= _OVER, rivals=self.rivals, unchecked=deviation > _UNCHECKED
+        )
         return self._good >= _HOLD
 
     @property
@@ -94,7 +102,7 @@ class SuspectSensor:
 class InnovationFilter(SequentialFilter):
     """Follows sensors with an extended Kalman filter and collects the episodes of their faults.
 
-    `pfa` is per day. A sensor that misses more than `longest_gap` readings has dropped out. Single
+    `pfa` is per day. Single
     readings are flagged at the `outlier_rate`, if there is one. The row, index and size of each
     manoeuvre are added to `manoeuvres`, if it is given.
     """
@@ -105,14 +113,13 @@ class InnovationFilter(SequentialFilter):
         channels: Sequence[pw.Channel],
         model_error: float,
         pfa: float,
-        longest_gap: int = 10,
         outlier_rate: float | None = None,
         manoeuvres: list[tuple[int, int, float]] | None = None,
     ) -> None:
         super().__init__(model, channels, model_error)
         self._pfa = pfa
         self._gate = -float(ndtri(outlier_rate / 2)) if outlier_rate else None
-        self._stalls = StallScreen(len(channels), self.episodes, longest_gap)
+        self._previous = np.full(len(channels), np.nan)
         self._manoeuvres = manoeuvres
 
     def _begin(self, guess: tuple[pw.Array, pw.Array]) -> None:
@@ -127,9 +134,13 @@ class InnovationFilter(SequentialFilter):
 
     def _update(self, readings: pw.Array, seconds: float) -> tuple[pw.Array, pw.Mask]:
         estimator = self._filter
-        rate = self._pfa * min(max(seconds, 1.0), _DAY) / _DAY / len(readings) / _SHARES
-        faulty = [sensor for sensor, suspect in self._suspects.items() if suspect.episode]
-        readings = self._stalls.screen(self.row, readings, rate, faulty)
+        rate = alarm_rate(self._pfa, seconds, len(readings))
+        # A faulty sensor that repeats a reading is frozen, however short the run.
+        repeats = [
+            k for k, s in self._suspects.items() if s.episode and readings[k] == self._previous[k]
+        ]
+        np.copyto(self._previous, readings, where=~np.isnan(readings))
+        readings[repeats] = np.nan
         variances = self.variances(estimator.state[: estimator.size])
         self._glr.weigh(estimator.update(readings, variances))
         for change in self._glr.accept():
@@ -140,7 +151,7 @@ class InnovationFilter(SequentialFilter):
         return estimate, self._outliers(readings - estimate, variances)
 
     def _note(self, change: AcceptedChange) -> None:
-        onset = self.row - change.age + 1
+        onset = self.progress.row - change.age + 1
         if change.kind == MANOEUVRE:
             self._activity.note(change.index, change.size)
             if self._manoeuvres is not None:
@@ -154,6 +165,7 @@ class InnovationFilter(SequentialFilter):
 
     def _review(self, readings: pw.Array, threshold: float) -> None:
         """Confirm or clear the suspects; of those that stay undecided, clear the weakest."""
+        row = self.progress.row
         reporting = [s for s in self._suspects.values() if not np.isnan(readings[s.sensor])]
         for suspect in reporting:
             sensor = suspect.sensor
@@ -162,8 +174,11 @@ class InnovationFilter(SequentialFilter):
                     self._note(change)
                     suspect.rivals |= {change.index}
                 if suspect.is_significant(*self._filter.offset(sensor), threshold):
-                    self.episodes.append(suspect.confirm(self.row))
-            if suspect.review(self.row, *self._filter.offset(sensor)):
+                    suspect.episode = FaultEpisode(sensor, suspect.onset, row, row)
+            healthy = suspect.review(row, *self._filter.offset(sensor))
+            if suspect.episode:
+                self.progress.record(suspect.episode)
+            if healthy:
                 self._release(suspect)
                 for other in self._suspects.values():
                     other.rivals -= {suspect.sensor}

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, Literal
 
 import attrs
@@ -73,7 +73,7 @@ class MmSfdia(pw.Detector):
 
     def detect(self, case: pw.Case) -> pw.Result:
         """Follow the readings, and report each lasting fault once."""
-        from pipewarden_enkf_fdia.detection import calibrate, judge
+        from pipewarden_enkf_fdia.detection import StallScreen, start_run
         from pipewarden_enkf_fdia.mm_sfdia import improved, published
 
         if self.interpolate and not isinstance(case.network, SinglePipe):
@@ -84,25 +84,27 @@ class MmSfdia(pw.Detector):
         m, r, lam = options.window, options.mean_factor, options.spread_factor
         short = (published if self.published else improved).SHORTEST_WINDOW
 
-        def bank(channels: tuple[pw.Channel, ...]) -> published.FilterBank:
+        def bank(channels: Sequence[pw.Channel]) -> published.FilterBank:
             m_t = short if self.published else m
-            arguments = case.model(Dynamics), channels, self.model_error
-            keywords = {
-                "groups": self._grouping(case.readings),
-                "N_e": options.members,
-                "q": options.process_noise,
-                "threshold": published.AdaptiveThreshold(
+            return (published.FilterBank if self.published else improved.ImprovedFilterBank)(
+                case.model(Dynamics),
+                channels,
+                self.model_error,
+                groups=self._grouping(case.readings),
+                N_e=options.members,
+                q=options.process_noise,
+                threshold=published.AdaptiveThreshold(
                     len(channels), m, m_t, short, r, lam, self.threshold
                 ),
-                "interpolate": self.interpolate,
-                "rng": case.rng,
-            }
-            if self.published:
-                return published.FilterBank(*arguments, **keywords)
-            return improved.ImprovedFilterBank(*arguments, longest_gap=self.longest_gap, **keywords)
+                interpolate=options.interpolate,
+                rng=case.rng,
+            )
 
-        calibration = calibrate(case, bank)
-        result = judge(case, calibration, bank(calibration.channels))
+        screen = None if self.published else StallScreen(improved.STALL_RATE, self.longest_gap)
+        run = start_run(case, bank, screen)
+        estimator = bank(run.channels(case))
+        run.warm_up(estimator, case)
+        result = run.judge(estimator, case)
         warning = "mm-sfdia promises no false alarm rate, and ignores pfa; innovation keeps one."
         return attrs.evolve(result, warnings=[*result.warnings, warning])
 

@@ -2,14 +2,11 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 import pipewarden as pw
 from pipewarden_enkf_fdia.filtering import SAME_STEP, whitener
 from pipewarden_enkf_fdia.mm_sfdia.published import FilterBank, moments
-from pipewarden_enkf_fdia.stalls import StallScreen
 
 SHORTEST_WINDOW = 20
 """With the paper's 5 values, a mean that is low by chance locks a healthy sensor out."""
@@ -17,7 +14,7 @@ _GROSS = 5.0
 """The standard score that stands in for a threshold that has no history yet."""
 _NOTABLE = 3.0
 """An adaptive threshold flags no standard score under this, and a lasting fault stays above it."""
-_STALL_RATE = 1e-8
+STALL_RATE = 1e-8
 """False freezes per sensor and reading: with 63 sensors every 10 s, one in half a year."""
 _SLIGHT, _LARGEST_SLIGHT = 0.3, 0.1
 """Unseen manoeuvres move a reading by these sigmas a step, and are this share of a full one."""
@@ -31,14 +28,10 @@ class ImprovedFilterBank(FilterBank):
 
     lasting, hold = 3, 5
 
-    def __init__(self, *arguments: Any, longest_gap: int, **keywords: Any) -> None:
-        super().__init__(*arguments, **keywords)
-        self._together = self.groups[:, None] == self.groups
-        self._M = max(len(np.unique(self.groups)), 2)
-        self._stalls = StallScreen(len(self.groups), self.episodes, longest_gap)
-
     def _begin(self, guess: tuple[pw.Array, pw.Array]) -> None:
         state, spread = guess
+        self._together = self.groups[:, None] == self.groups
+        self._M = max(len(np.unique(self.groups)), 2)
         self.X = state[:, None] + spread @ self.draw(spread.shape[1])
         self._seconds_disturbed = 0.0
         # Later states are too rough with process noise to tell the error of the grid.
@@ -46,7 +39,7 @@ class ImprovedFilterBank(FilterBank):
 
     def _forecast(self, seconds: float) -> None:
         uneven = abs(seconds - self._seconds_disturbed) > SAME_STEP * seconds
-        if uneven or self.row % _RENEWAL_ROWS == 0:
+        if uneven or self.progress.row % _RENEWAL_ROWS == 0:
             self._renew_disturbances(seconds)
         disturbed = self.X + self._causes @ self.draw(self._causes.shape[1])
         self.X = self.model.advance(disturbed, seconds)
@@ -64,7 +57,6 @@ class ImprovedFilterBank(FilterBank):
         self._causes, self._seconds_disturbed = np.hstack([unforeseen.noise, slight]), seconds
 
     def _update(self, y: pw.Array, seconds: float) -> tuple[pw.Array, pw.Mask]:
-        y = self._stalls.screen(self.row, y, _STALL_RATE)
         x, _, HPH = moments(self.X, self.matrix)
         innovations = y - self.matrix @ x
         faulty, xi = self._isolate(innovations, HPH)

@@ -13,12 +13,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+import attrs
 import numpy as np
 
 import pipewarden as pw
 from pipewarden.capabilities import Dynamics
-from pipewarden_enkf_fdia.episodes import FaultEpisode
-from pipewarden_enkf_fdia.filtering import SequentialFilter, whitener
+from pipewarden_enkf_fdia.filtering import FaultEpisode, SequentialFilter, whitener
 from pipewarden_enkf_fdia.interpolation import along_pipe
 
 LOCAL_MEMBERS, SHORTEST_WINDOW = 300, 5  # Section IV
@@ -155,14 +155,12 @@ class FilterBank(SequentialFilter):
     def _record_episodes(self, faulty: pw.Mask, healthy: pw.Mask) -> None:
         self.flagged_for = (self.flagged_for + faulty) * ~healthy
         self._healthy_for = (self._healthy_for + healthy) * ~faulty
+        row = self.progress.row
         for sensor in np.flatnonzero(faulty & (self.flagged_for >= self.lasting)).tolist():
-            if sensor not in self._open:
-                first = self.row - self.lasting + 1
-                self._open[sensor] = FaultEpisode(sensor, first, self.row, self.row)
-                self.episodes.append(self._open[sensor])
+            self._open.setdefault(sensor, FaultEpisode(sensor, row - self.lasting + 1, row, row))
         for sensor, episode in list(self._open.items()):
-            episode.over = bool(self._healthy_for[sensor])
-            if faulty[sensor]:
-                episode.last = self.row
-            elif self._healthy_for[sensor] >= self.hold:
+            last, over = row if faulty[sensor] else episode.last, bool(self._healthy_for[sensor])
+            self._open[sensor] = attrs.evolve(episode, last=last, over=over)
+            self.progress.record(self._open[sensor])
+            if self._healthy_for[sensor] >= self.hold:
                 del self._open[sensor]

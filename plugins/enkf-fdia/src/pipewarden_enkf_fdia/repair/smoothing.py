@@ -10,15 +10,17 @@ import numpy as np
 
 import pipewarden as pw
 from pipewarden.capabilities import Dynamics
-from pipewarden_enkf_fdia.detection import calibrate, follow_case, judge
+from pipewarden_enkf_fdia.detection import FilterRun, start_run
 from pipewarden_enkf_fdia.filtering import SequentialFilter
-from pipewarden_enkf_fdia.innovation.isolation import InnovationFilter
+from pipewarden_enkf_fdia.innovation.isolation import InnovationFilter, new_screen
 from pipewarden_enkf_fdia.innovation.kalman import (
     ExtendedKalmanFilter,
     KalmanUpdate,
     ManoeuvreNoise,
 )
 
+_LONGEST_GAP = 10
+"""As `innovation` has it by default; a dropout changes no estimate."""
 _LAG = 300
 """Every estimate gains from at least this many later rows, and twice as many are held."""
 
@@ -68,7 +70,7 @@ class FixedLagSmoother(SequentialFilter):
         self._activity = ManoeuvreNoise(self._filter.manoeuvres.shape[1])
 
     def _forecast(self, seconds: float) -> None:
-        for index, size in self._manoeuvres.get(self.row, ()):
+        for index, size in self._manoeuvres.get(self.progress.row, ()):
             self._activity.note(index, size)
             self._filter.relinearise()
         self._filter.forecast(seconds, self._activity.next_variances(), np.empty(0))
@@ -78,8 +80,8 @@ class FixedLagSmoother(SequentialFilter):
         update = estimator.update(readings, self.variances(estimator.state))
         shared = self.matrix[missing] @ estimator.covariance
         transition = estimator.transition.copy()
-        self._steps.append(_ForwardStep(self.row, transition, update, missing, shared))
-        if self.row % _LAG == 0:
+        self._steps.append(_ForwardStep(self.progress.row, transition, update, missing, shared))
+        if self.progress.row % _LAG == 0:
             self._look_back()
         return self.matrix @ estimator.state, np.zeros_like(missing)
 
@@ -97,18 +99,17 @@ def reconstruct(case: pw.Case, model: Dynamics, model_error: float) -> pw.Array:
     A first pass finds the manoeuvres, and the faults that the detector left in. The second leaves
     those out and smooths.
     """
-    calibration = calibrate(
-        case, lambda channels: InnovationFilter(model, channels, model_error, case.pfa)
-    )
-    manoeuvres: list[tuple[int, int, float]] = []
-    scout = InnovationFilter(
-        model, calibration.channels, model_error, case.pfa, manoeuvres=manoeuvres
-    )
     readings = case.readings
-    flags = judge(case, calibration, scout).flags
+    screen = new_screen(case, _LONGEST_GAP)
+    run = start_run(case, lambda c: InnovationFilter(model, c, model_error, case.pfa), screen)
+    manoeuvres: list[tuple[int, int, float]] = []
+    channels = run.channels(case)
+    scout = InnovationFilter(model, channels, model_error, case.pfa, manoeuvres=manoeuvres)
+    run.warm_up(scout, case)
+    flags = run.judge(scout, case).flags
     assert flags is not None
-    trusted = np.where(flags, np.nan, readings.values)
-    case = attrs.evolve(case, readings=attrs.evolve(readings, values=trusted))
-    smoother = FixedLagSmoother(model, calibration.channels, model_error, manoeuvres, scout.row + 1)
-    estimate = follow_case(case, calibration, smoother).estimate
-    return estimate + smoother.corrections()[-len(readings) :]
+    smoother = FixedLagSmoother(model, channels, model_error, manoeuvres, scout.progress.row + 1)
+    run = FilterRun(run.sigmas, run.offsets, None)
+    run.warm_up(smoother, case)
+    trusted = attrs.evolve(readings, values=np.where(flags, np.nan, readings.values))
+    return run.follow(smoother, trusted, case)[0] + smoother.corrections()[-len(readings) :]
