@@ -3,6 +3,6 @@
 They are plain data, in the user's units; core draws them without knowing the method.
 """
 
-from pipewarden._kernel.figures import Figure, MapLayer, Plot, Series, Table, write_report
+from pipewarden._kernel.figures import Band, Figure, MapLayer, Plot, Series, Table, write_report
 
-__all__ = ["Figure", "MapLayer", "Plot", "Series", "Table", "write_report"]
+__all__ = ["Band", "Figure", "MapLayer", "Plot", "Series", "Table", "write_report"]

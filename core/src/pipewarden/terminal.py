@@ -14,13 +14,24 @@ import rich.progress
 import rich.table
 from rich.text import Text
 
+from pipewarden._kernel.channel import sensor_rows
 from pipewarden._kernel.errors import printable
 from pipewarden._kernel.json import plain
+from pipewarden._kernel.results import Plan, Result
 from pipewarden._kernel.tasks import Progress
-from pipewarden._report.wording import cell_text
+from pipewarden._report import wording
 from pipewarden.figures import Table
 
-__all__ = ["print_headline", "print_json", "print_table", "progress_bar", "warn", "wrote"]
+__all__ = [
+    "print_headline",
+    "print_json",
+    "print_plan",
+    "print_result",
+    "print_table",
+    "progress_bar",
+    "warn",
+    "wrote",
+]
 
 
 def print_headline(headline: str, subline: str) -> None:
@@ -31,10 +42,20 @@ def print_headline(headline: str, subline: str) -> None:
 
 def print_table(table: Table, header: bool = True) -> None:
     """Print a table, unless it is empty. Only a terminal gets its lines wrapped."""
-    if not table.rows:
-        return
+    if table.rows:
+        _print_title(table)
+        _print_rows(table, header)
+
+
+def _print_title(table: Table) -> None:
+    click.secho(f"\n{printable(table.title)}", bold=True)
+    if table.caption:
+        click.echo(printable(table.caption))
+
+
+def _print_rows(table: Table, header: bool = True) -> None:
     shown = rich.table.Table(box=rich.box.SIMPLE_HEAD, show_edge=False, show_header=header)
-    rows = [[printable(cell_text(cell)) for cell in row] for row in table.rows]
+    rows = [[printable(wording.cell_text(cell)) for cell in row] for row in table.rows]
     for column, name in enumerate(table.columns):
         longest = max(
             len(word) for row in [*rows, table.columns] for word in [*row[column].split(), ""]
@@ -47,8 +68,24 @@ def print_table(table: Table, header: bool = True) -> None:
         console.width = 1000
     with console.capture() as captured:
         console.print(shown, crop=False)
-    click.secho(f"\n{printable(table.title)}", bold=True)
     click.echo("\n".join(line.rstrip() for line in captured.get().splitlines()))
+
+
+def print_result(result: Result) -> None:
+    """Print the verdict, the findings, and where to search for the largest running leaks."""
+    print_headline(wording.verdict(result), wording.assurance(result))
+    print_table(wording.findings_table(result))
+    for table in wording.search_tables(result):
+        _print_title(table)
+        if table.rows:
+            _print_rows(table)
+
+
+def print_plan(plan: Plan) -> None:
+    """Print a placement's sensors and metrics."""
+    print_headline(wording.plan_verdict(plan), f"Method {plan.method}.")
+    print_table(wording.compact("Sensors", sensor_rows(plan.sensors)))
+    print_table(wording.metrics_table(plan), header=False)
 
 
 def print_json(document: object) -> None:

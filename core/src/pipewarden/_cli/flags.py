@@ -40,6 +40,15 @@ seed = click.option("--seed", type=int, default=0, metavar="N", help="Seed of al
 json = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 report = click.option("--report", metavar="FILE.html", help="Write a page that works offline.")
 
+findings = together(
+    click.option(
+        "--findings",
+        metavar="FILE",
+        help="Write the findings and the pipes to search: .geojson, .csv or .xlsx.",
+    ),
+    click.option("--crs", metavar="EPSG:CODE", help="The system of the model's coordinates."),
+)
+
 method = together(
     click.option("--method", metavar="NAME", help="Each kind of model has a default."),
     pairs("--set", "options", text="An option of the method; see `pipewarden plugins NAME`."),

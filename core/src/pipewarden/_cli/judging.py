@@ -99,35 +99,38 @@ def _with_suspicions(result: Result) -> Result:
     return attrs.evolve(result, warnings=(*result.warnings, *doubts))
 
 
-def show_result(result: Result) -> None:
-    """Print the verdict and the findings."""
-    from pipewarden import terminal
-    from pipewarden._report import wording
-
-    terminal.print_headline(wording.verdict(result), wording.assurance(result))
-    terminal.print_table(wording.findings_table(result))
-
-
 @click.command()
 @judging_flags
-def detect(as_json: bool, report: str | None, fail_on_alarm: bool, **given: Any) -> None:
+@flags.findings
+def detect(
+    as_json: bool,
+    report: str | None,
+    fail_on_alarm: bool,
+    findings: str | None,
+    crs: str | None,
+    **given: Any,
+) -> None:
     """Find leaks, wrong valve states and faulty sensors.
 
     Leave NETWORK out for a method that needs no model.
     """
     from pipewarden import terminal
-    from pipewarden._api import detection
+    from pipewarden._api import detection, findings_files
 
+    arguments = load_arguments(outputs=[report, findings], **given)
+    findings_files.check_findings(findings, crs, arguments["network"])
     with terminal.progress_bar() as progress:
-        result = detection.detect(**load_arguments(outputs=[report], **given), progress=progress)
+        result = detection.detect(**arguments, progress=progress)
     result = _with_suspicions(result)
     terminal.warn(result.warnings)
     if as_json:
         terminal.print_json(result.to_dict())
     else:
-        show_result(result)
+        terminal.print_result(result)
     if report:
         result.to_html(report)
-        terminal.wrote(report)
+    if findings:
+        terminal.warn(findings_files.save_findings(result, findings, crs))
+    terminal.wrote(report, findings)
     if fail_on_alarm and result.alarm:
         raise click.exceptions.Exit(1)

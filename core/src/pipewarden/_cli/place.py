@@ -30,8 +30,6 @@ def place(
     from pipewarden._api import loading, placing, saving
     from pipewarden._cli import inputs
     from pipewarden._files.writing import check_outputs
-    from pipewarden._kernel.channel import sensor_rows
-    from pipewarden._report import wording
 
     check_outputs([output, report], [network, survey["sensors"], survey["candidates"]])
     model = loading.load_network(network, **model_set)
@@ -41,9 +39,7 @@ def place(
     if as_json:
         terminal.print_json(plan.to_dict())
     else:
-        terminal.print_headline(wording.plan_verdict(plan), f"Method {plan.method}.")
-        terminal.print_table(wording.compact("Sensors", sensor_rows(plan.sensors)))
-        terminal.print_table(wording.values_table("Metrics", plan.metrics), header=False)
+        terminal.print_plan(plan)
     if output:
         saving.save_sensors(plan.sensors, output)
     if report:

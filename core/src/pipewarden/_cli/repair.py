@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from pipewarden._cli.judging import judging_flags, load_arguments, show_result
+from pipewarden._cli.judging import judging_flags, load_arguments
 
 
 @click.command()
@@ -33,7 +33,7 @@ def repair(
     if as_json:
         terminal.print_json(repaired.to_dict())
     else:
-        show_result(repaired.result)
+        terminal.print_result(repaired.result)
         click.echo(f"\n{repaired.summary()}")
     if report:
         repaired.to_html(report)

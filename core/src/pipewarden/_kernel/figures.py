@@ -29,8 +29,21 @@ class Series:
 
 
 @attrs.frozen(eq=False)
+class Band:
+    """The area between two curves, such as the range in which readings are expected."""
+
+    name: str
+    x: Array = attrs.field(converter=_floats)
+    low: Array = attrs.field(converter=_floats)
+    high: Array = attrs.field(converter=_floats)
+
+
+@attrs.frozen(eq=False)
 class Plot:
-    """Curves over one axis. If `dated`, x is seconds since `EPOCH`; `spans` are shaded x ranges."""
+    """Curves over one axis. If `dated`, x is seconds since `EPOCH`; `spans` are shaded x ranges.
+
+    `bands` lie behind the curves. An axis fits the data, and also holds any `x_range` or `y_range`.
+    """
 
     title: str
     series: Sequence[Series]
@@ -41,6 +54,9 @@ class Plot:
     log_y: bool = False
     spans: Sequence[tuple[float, float]] = ()
     caption: str = ""
+    bands: Sequence[Band] = ()
+    x_range: tuple[float, float] | None = None
+    y_range: tuple[float, float] | None = None
 
 
 @attrs.frozen

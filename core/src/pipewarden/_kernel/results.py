@@ -116,13 +116,17 @@ class Result:
         """Write the report: one page that works offline."""
         service("write_result")(path, self)
 
+    def _repr_html_(self) -> str:
+        return str(service("notebook_html")(self))
+
 
 @attrs.frozen(eq=False)
 class Plan:
     """A placement's answer: every sensor of the layout, those already installed included.
 
     A method gives `sigma` in SI, and `place` converts it to the channel's `unit`, by default the
-    model's own. `place` also fills in `method`, `options` and `network`.
+    model's own. `meanings` explains each of the `metrics` in a few words, for the terminal and the
+    report. `place` fills in `method`, `options` and `network`.
     """
 
     sensors: Sequence[Channel]
@@ -133,6 +137,7 @@ class Plan:
     method: str = ""
     options: Mapping[str, Any] = attrs.field(factory=dict)
     network: Network | None = attrs.field(default=None, repr=False)
+    meanings: Mapping[str, str] = attrs.field(factory=dict, repr=False)
 
     def to_dict(self) -> dict[str, Any]:
         """Return what `place --json` prints."""
@@ -153,3 +158,6 @@ class Plan:
     def to_html(self, path: str | os.PathLike[str]) -> None:
         """Write the report: one page that works offline."""
         service("write_plan")(path, self)
+
+    def _repr_html_(self) -> str:
+        return str(service("notebook_html")(self))

@@ -8,7 +8,7 @@ import attrs
 import numpy as np
 
 from pipewarden._kernel.arrays import Array
-from pipewarden._kernel.clock import to_date, to_seconds
+from pipewarden._kernel.clock import Clock, to_date, to_seconds
 
 _DAY = 86_400
 _CLOCK_STEPS = (1, 5, 15, 60, 300, 900, 1800, 3600, 10_800, 21_600, 43_200)
@@ -35,17 +35,21 @@ class Axis:
         low, high = (float(scaled.min()), float(scaled.max())) if len(scaled) else (0.0, 1.0)
         flat = high - low <= 1e-12 * abs(high)
         pad = (0.01 * abs(high) or 1.0) if flat else margin * (high - low)
-        return cls(low - pad, high + pad, first, last, log)
+        # A rate that is nil throughout must not get an axis from -1.
+        below = margin * pad if flat and low == 0 and not log else pad
+        return cls(low - below, high + pad, first, last, log)
 
     def pixels(self, values: Array) -> Array:
         """Return where the values fall."""
         share = (_scaled(values, self.log) - self.low) / (self.high - self.low)
         return self.first + share * (self.last - self.first)
 
-    def ticks(self, most: int, dated: bool = False) -> list[tuple[float, str]]:
-        """Return the pixel and label of about `most` round values."""
-        if dated:
-            labels = _date_ticks(self.low, self.high, most)
+    def ticks(self, most: int, clock: Clock | None = None) -> list[tuple[float, str]]:
+        """Return the pixel and label of about `most` round values, or dates on a wall clock."""
+        if clock:
+            low, high = (end + float(clock.ahead(end)) for end in (self.low, self.high))
+            shown = _date_ticks(low, high, most) if high > low else {}
+            labels = {clock.seconds(to_date(wall)): label for wall, label in shown.items()}
         elif self.log:
             labels = _log_ticks(self.low, self.high, most)
         else:

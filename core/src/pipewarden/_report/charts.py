@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from pipewarden._kernel.arrays import Array
-from pipewarden._kernel.clock import to_seconds
+from pipewarden._kernel.clock import Clock, to_seconds
 from pipewarden._kernel.readings import Readings
 from pipewarden._kernel.results import Finding
 from pipewarden._report.axes import Axis
-from pipewarden.figures import Plot, Series
+from pipewarden.figures import Band, Plot, Series
 
 COLOURS = (
     *("#2563a8", "#d9730d", "#2f8f5b", "#8659b5", "#12919e", "#a8821a"),
@@ -45,6 +45,22 @@ def _path(series: Series, across: Axis, up: Axis) -> str:
     return "".join(steps)
 
 
+def _area(band: Band, across: Axis, up: Axis) -> str:
+    """Outline each unbroken stretch of a band; thinning keeps its widest extent."""
+    points = np.column_stack([across.pixels(band.x), up.pixels(band.low), up.pixels(band.high)])
+    present = np.flatnonzero(np.isfinite(points.sum(axis=1)))
+    run, outlines = max(1, -(-2 * len(points) // _MOST_POINTS)), []
+    for rows in np.split(present, np.flatnonzero(np.diff(present) > run) + 1):
+        if len(rows):
+            x, bottom, top = points[rows].T
+            starts = np.arange(0, len(rows), run)
+            x = np.concatenate([x[starts], x[starts][::-1]])
+            y = [np.maximum.reduceat(bottom, starts), np.minimum.reduceat(top, starts)[::-1]]
+            corners = zip(x, np.concatenate(y), strict=True)
+            outlines.append("M" + "L".join(f"{a:.1f} {b:.1f}" for a, b in corners) + "Z")
+    return "".join(outlines)
+
+
 def _bar(across: Axis, start: float, end: float) -> tuple[float, float]:
     left, right = np.clip(across.pixels(np.array([start, end])), across.first, across.last)
     return round(left, 1), round(max(right - left, 2.0), 1)
@@ -61,19 +77,23 @@ def _colours(plot: Plot, on_map: Mapping[str, str]) -> list[str]:
     return chosen
 
 
-def chart(plot: Plot, colours: Mapping[str, str]) -> dict[str, Any]:
+def chart(plot: Plot, colours: Mapping[str, str], clock: Clock) -> dict[str, Any]:
     """Lay a plot out; `colours` are those of the map's layers."""
-    xs = np.concatenate([np.empty(0), *(series.x for series in plot.series)])
-    ys = np.concatenate([np.empty(0), *(series.y for series in plot.series)])
+    edges = [edge for band in plot.bands for edge in (band.low, band.high)]
+    xs = np.concatenate(
+        [plot.x_range or (), *(s.x for s in plot.series), *(b.x for b in plot.bands)]
+    )
+    ys = np.concatenate([plot.y_range or (), *(series.y for series in plot.series), *edges])
     across = Axis.around(xs, _LEFT, _RIGHT, plot.log_x)
     up = Axis.around(ys, _BOTTOM, _TOP, plot.log_y, margin=0.05)
     return {
         "plot": plot,
         "box": {"width": _WIDTH, "height": _HEIGHT, "left": _LEFT, "right": _RIGHT}
         | {"top": _TOP, "bottom": _BOTTOM},
-        "x_ticks": across.ticks(7, plot.dated),
+        "x_ticks": across.ticks(7, clock if plot.dated else None),
         "y_ticks": up.ticks(6),
         "spans": [_bar(across, *span) for span in plot.spans],
+        "bands": [(band, _area(band, across, up)) for band in plot.bands],
         "curves": [
             (series, colour, _path(series, across, up))
             for series, colour in zip(plot.series, _colours(plot, colours), strict=True)
@@ -90,12 +110,12 @@ def period(finding: Finding, readings: Readings) -> tuple[float, float]:
     )
 
 
-def timeline(findings: Sequence[Finding], readings: Readings) -> dict[str, Any]:
-    """Lay out one bar for each finding, with a mark where it was detected."""
-    across = Axis.around(readings.times[[0, -1]], 170, 1080)
+def timeline(findings: Sequence[tuple[int, Finding]], readings: Readings) -> dict[str, Any]:
+    """Lay out one bar for each numbered finding, with a mark where it was detected."""
+    across = Axis.around(readings.times[[0, -1]], 210, 1080)
     bars = []
-    for finding in findings:
+    for number, finding in findings:
         seen = None if finding.detected is None else to_seconds(finding.detected)
         mark = None if seen is None else _bar(across, seen, seen)[0]
-        bars.append((finding, *_bar(across, *period(finding, readings)), mark))
-    return {"bars": bars, "ticks": across.ticks(12, readings.dated)}
+        bars.append((number, finding, *_bar(across, *period(finding, readings)), mark))
+    return {"bars": bars, "ticks": across.ticks(12, readings.clock if readings.dated else None)}

@@ -1,9 +1,9 @@
-"""The geometry of the map: links, layers, sensors and findings."""
+"""The geometry of a network's map: links, layers, sensors, findings and the pipes to search."""
 
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from itertools import cycle
+from itertools import cycle, pairwise
 from typing import Any
 
 import attrs
@@ -11,125 +11,152 @@ import numpy as np
 
 from pipewarden._kernel.arrays import Array
 from pipewarden._kernel.channel import Channel
-from pipewarden._kernel.layout import Layout
-from pipewarden._kernel.network import Network
+from pipewarden._kernel.layout import Layout, Link, Node
 from pipewarden._kernel.results import Finding
+from pipewarden._report import places
 from pipewarden._report.charts import COLOURS
-from pipewarden._report.positions import node_positions
-from pipewarden.capabilities import Graph, SinglePipe
+from pipewarden._report.positions import positions
+from pipewarden._report.survey import SearchPipe, by_urgency, candidate_links, search_list
 from pipewarden.figures import MapLayer
 
-_WIDTH, _TALLEST, _MARGIN = 1100.0, 620.0, 36.0
-_ON_LINKS = ("flow", "status", "topology", "actuator")
-"""Quantities and kinds of finding that mean the link, where a node has the same id."""
+_SIDE, _MARGIN = 100_000, 6_000
+"""The map's longer side and its margin, in units that are whole to keep the page small."""
+_METERS = ("demand", "injection")
+SHADES = (25, 50, 75, 90, 100)
+"""A ranked pipe is shaded by the first of these chances, in per cent, that it is needed for."""
+
+
+def shade(pipe: SearchPipe) -> int | None:
+    """Return which of `SHADES` a pipe has, or `None` if it is unranked."""
+    if pipe.probability is None or pipe.cumulative_probability is None:
+        return None
+    before = round(100 * (pipe.cumulative_probability - pipe.probability), 9)
+    return next((percent for percent in SHADES if before < percent), SHADES[-1])
 
 
 @attrs.frozen(eq=False)
 class _Canvas:
-    """Pixels of each node and of each link's course; `length` is set for a single pipe."""
+    """The nodes and the links' courses in the map's units, with y downwards."""
 
-    nodes: dict[str, Array]
-    links: dict[str, Array]
-    height: float
-    length: float | None = None
+    layout: Layout
+    xy: Array
+    courses: Sequence[Array]
+    paths: Sequence[str]
 
-    def point(self, place: str | float | None, kind: str = "") -> Array | None:
-        if self.length is not None:
-            try:
-                share = float(place if place is not None else "") / self.length
-            except ValueError:
-                return None
-            return np.array([_MARGIN + share * (_WIDTH - 2 * _MARGIN), self.height / 2])
-        if place in self.links and (kind in _ON_LINKS or place not in self.nodes):
-            course = self.links[str(place)]
-            middle: Array = (course[(len(course) - 1) // 2] + course[len(course) // 2]) / 2
-            return middle
-        return self.nodes.get(str(place))
+    def point(self, item: Node | Link | Channel | None) -> list[int] | None:
+        if isinstance(item, Channel):
+            return self.point(places.sensor_element(self.layout, item))
+        if isinstance(item, Link):
+            point = places.halfway(self.courses[self.layout.link_index[item.id]])
+        elif item:
+            point = self.xy[self.layout.node_index[item.id]]
+        return None if item is None else [round(value) for value in point.tolist()]
 
-    def lines(self, links: Iterable[str | float]) -> str:
-        courses = (self.links[str(link)] for link in links if link in self.links)
-        return "".join("M" + "L".join(f"{x:.2f} {y:.2f}" for x, y in c) for c in courses)
+    def lines(self, links: Iterable[str]) -> str:
+        index = self.layout.link_index
+        return "".join(self.paths[index[link]] for link in links if link in index)
 
-
-def _dots(points: Iterable[Array | None]) -> str:
-    return "".join(f"M{p[0]:.2f} {p[1]:.2f}h0" for p in points if p is not None)
+    def dots(self, items: Iterable[Node | Link | Channel | None]) -> str:
+        return "".join(f"M{p[0]} {p[1]}h0" for p in map(self.point, items) if p)
 
 
-def _network_canvas(layout: Layout) -> _Canvas:
-    xy = node_positions(layout)
-    low, size = xy.min(axis=0), np.ptp(xy, axis=0)
-    scale = np.min((np.array([_WIDTH, _TALLEST]) - 2 * _MARGIN) / np.maximum(size, 1e-12))
-    height = float(size[1] * scale + 2 * _MARGIN)
-
-    def pixels(points: Array) -> Array:
-        placed: Array = (points - low - size / 2) * (scale, -scale) + (_WIDTH / 2, height / 2)
-        return placed
-
-    links = {
-        link.id: pixels(np.array([xy[start], *link.bends, xy[end]]))
-        for link, (start, end) in zip(layout.links, layout.ends, strict=True)
-    }
-    return _Canvas(dict(zip(layout.node_index, pixels(xy), strict=True)), links, height)
+def _path(course: Array) -> str:
+    points = course.astype(np.int64).tolist()
+    steps = (f"l{x - x0} {y - y0}" for (x0, y0), (x, y) in pairwise(points))
+    return f"M{points[0][0]} {points[0][1]}{''.join(steps)}"
 
 
-def _layers(canvas: _Canvas, layout: Layout, layers: Sequence[MapLayer]) -> list[dict[str, Any]]:
+def _layers(canvas: _Canvas, layers: Sequence[MapLayer]) -> list[dict[str, Any]]:
     # Orange is for warnings where there are any.
     warns = any(layer.style == "warning" for layer in layers)
-    colours, drawn = cycle(COLOURS[:1] + COLOURS[1 + warns :]), []
+    colours, drawn, layout = cycle(COLOURS[:1] + COLOURS[1 + warns :]), [], canvas.layout
     for layer in layers:
-        nodes = set(layer.nodes)
-        inside = [link.id for link in layout.links if link.start in nodes and link.end in nodes]
+        nodes = [layout.node_index[node] for node in layer.nodes if node in layout.node_index]
+        inside = np.flatnonzero(np.isin(layout.ends, nodes).all(axis=1))
+        alone = np.setdiff1d(nodes, layout.ends[inside]).astype(np.intp)
         drawn.append(
             {
                 "name": layer.name,
                 "style": layer.style,
                 "colour": {"warning": "#e08a00", "muted": "#55606b"}.get(layer.style)
                 or next(colours),
-                "lines": canvas.lines(layer.links or inside),
-                "dots": _dots(canvas.nodes.get(node) for node in layer.nodes),
+                "lines": canvas.lines(layer.links or [layout.links[k].id for k in inside]),
+                "dots": canvas.dots(layout.nodes[k] for k in alone),
             }
         )
     return drawn
 
 
-def drawing(
-    network: Network,
+def _area(canvas: _Canvas, finding: Finding, channels: Sequence[Channel]) -> list[tuple[str, str]]:
+    """Return the class and the path of each part of where a finding may be, the best on top."""
+    search = search_list(finding, canvas.layout)
+    if search.ranked:
+        return [
+            (f"ranked s{percent}", canvas.lines(p.id for p in search.pipes if shade(p) == percent))
+            for percent in reversed(SHADES)
+        ]
+    if finding.kind != "leak" and len(finding.candidates) < 2:
+        return []
+    if finding.kind == "sensor":
+        path = canvas.dots(channel for channel in channels if channel.id in finding.candidates)
+    else:
+        path = canvas.lines(link.id for link in candidate_links(finding, canvas.layout))
+    return [("candidates", path)] if path else []
+
+
+def network_map(
+    layout: Layout,
     channels: Sequence[Channel],
     findings: Sequence[Finding],
     layers: Sequence[MapLayer],
-) -> dict[str, Any] | None:
-    """Lay the map out, if the model has a shape."""
-    if isinstance(network, Graph):
-        layout = network.layout
-        canvas = _network_canvas(layout)
-    elif isinstance(network, SinglePipe):
-        layout = Layout((), ())
-        course = np.array([[_MARGIN, 50.0], [_WIDTH - _MARGIN, 50.0]])
-        canvas = _Canvas({}, {"": course}, 100.0, network.length)
-    else:
-        return None
-    sensors = {c.id: canvas.point(c.at, c.quantity) for c in channels}
-    marks = []
-    for number, finding in enumerate(findings, start=1):
-        at_sensor = finding.kind == "sensor"
-        places = [finding.location, *finding.candidates]
-        first, *others = (
-            sensors.get(str(place)) if at_sensor else canvas.point(place, finding.kind)
-            for place in places
-        )
-        lines = (
-            ""
-            if at_sensor
-            else canvas.lines(p for p in finding.candidates if p not in canvas.nodes)
-        )
-        marks.append((number, finding, first, lines + _dots(others)))
+) -> dict[str, Any]:
+    """Lay the map out. Its script reads the geometry from the paths, and the rest from `index`."""
+    placed = positions(layout)
+    everything = np.concatenate([placed.xy, *placed.courses])
+    low, high = everything.min(axis=0), everything.max(axis=0)
+    scale = _SIDE / (float(np.max(high - low)) or 1.0)
+
+    def units(points: Array) -> Array:
+        whole: Array = np.rint((points - (low[0], high[1])) * (scale, -scale) + _MARGIN)
+        return whole
+
+    courses = [units(points) for points in placed.courses]
+    canvas = _Canvas(layout, units(placed.xy), courses, [_path(points) for points in courses])
+    width, height = np.rint((high - low) * scale + 2 * _MARGIN).astype(np.int64).tolist()
+    marks: list[dict[str, Any]] = [
+        {
+            "number": number,
+            "finding": finding,
+            "point": canvas.point(places.site(finding, layout, channels)),
+            "area": _area(canvas, finding, channels),
+        }
+        for number, finding in by_urgency(findings)
+    ]
+    styles = {style.split()[0] for mark in marks for style, _ in mark["area"]}
     return {
-        "width": _WIDTH,
-        "height": round(canvas.height),
-        "lines": canvas.lines(canvas.links),
-        "layers": _layers(canvas, layout, layers),
-        "nodes": [(id_, _dots([xy])) for id_, xy in canvas.nodes.items()][:3000],
-        "supplies": [(n, _dots([canvas.nodes[n.id]])) for n in layout.nodes if n.fixed],
-        "sensors": [(c, _dots([sensors[c.id]])) for c in channels],
-        "findings": marks,
+        "width": width,
+        "height": height,
+        "links": "".join(canvas.paths),
+        "nodes": canvas.dots(layout.nodes),
+        "layers": _layers(canvas, layers),
+        "supplies": canvas.dots(node for node in layout.nodes if node.fixed),
+        "sensors": canvas.dots(c for c in channels if c.quantity not in _METERS),
+        "meters": canvas.dots(c for c in channels if c.quantity in _METERS),
+        "marks": marks,
+        "styles": styles,
+        "shades": SHADES,
+        "invented": placed.invented,
+        "index": {
+            "metres": placed.metres and placed.metres / scale,
+            "links": [link.id for link in layout.links],
+            "lengths": [round(link.length) for link in layout.links],
+            "linkKinds": {k: x.kind for k, x in enumerate(layout.links) if x.kind != "pipe"},
+            "nodes": [node.id for node in layout.nodes],
+            "nodeKinds": {k: x.kind for k, x in enumerate(layout.nodes) if x.kind != "junction"},
+            "sensors": [
+                [channel.id, f"{channel.quantity} at {channel.at}", point]
+                for channel in channels
+                if (point := canvas.point(channel))
+            ],
+        },
     }

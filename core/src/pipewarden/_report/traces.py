@@ -43,9 +43,10 @@ def _misfits(result: Result, readings: Readings) -> list[float]:
 
 
 def traces(result: Result, readings: Readings, repair: Repair | None) -> list[Plot]:
-    """Return plots of up to `MOST` sensors: the faulty ones, then those that fit worst."""
+    """Return plots of up to `MOST` sensors: those that a finding names, then the worst fit."""
     faults = [finding for finding in result.findings if finding.kind == "sensor"]
-    named, misfits = {finding.location for finding in faults}, _misfits(result, readings)
+    named = {finding.location for finding in result.findings}
+    misfits = _misfits(result, readings)
     order = sorted(range(len(misfits)), key=lambda k: (readings.ids[k] not in named, -misfits[k]))
     plots = []
     for k in order[:MOST]:
