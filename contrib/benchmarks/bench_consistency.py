@@ -6,6 +6,7 @@ and `BATADAL_ATTACKS` (a table of `start` and `end`).
 
 from __future__ import annotations
 
+import copy
 import json
 import os
 import subprocess
@@ -18,7 +19,7 @@ import attrs
 
 import pipewarden as pw
 from harness import shared, show, timed
-from pipewarden_monitor.consistency.analysis import examine, study
+from pipewarden_monitor.consistency.monitoring import judge_readings, learn_baseline
 from pipewarden_monitor.consistency.detector import Consistency
 from pipewarden_monitor.consistency.example import TAMPERING
 
@@ -144,13 +145,13 @@ def simulated() -> None:
     network, options = _network(), Consistency()
     normal = _simulated(ATTACKS[0], 28, seed=0).in_si(network)
     case = pw.Case(network, normal, normal)
-    experience, rows = study(case, options.model_error), []
+    learnt, rows = learn_baseline(case, options.model_error, options.quiet_time), []
     for seed, attack in enumerate(ATTACKS, 1):
         readings = _simulated(attack, 3, seed).in_si(network)
         values, columns = readings.values.copy(), [readings.index(id_) for id_ in attack.replayed]
         values[:, columns] = normal.values[168 : 168 + len(values), columns]
         record = attrs.evolve(case, readings=attrs.evolve(readings, values=values))
-        findings = examine(record, experience, options.quiet_time).findings
+        findings = judge_readings(record, copy.deepcopy(learnt)).findings
         start = 12 * 3600 * bool(attack.faults)
         first = findings[0].detected if findings else None
         hours = (first - start) / 3600 if isinstance(first, float) else "none"

@@ -1,10 +1,12 @@
+import copy
+
 import attrs
 import numpy as np
 import pytest
 
 import pipewarden as pw
-from pipewarden_monitor.consistency.analysis import examine, study
 from pipewarden_monitor.consistency.example import NETWORK, SENSORS
+from pipewarden_monitor.consistency.monitoring import judge_readings, learn_baseline
 
 DAY = 86_400.0
 
@@ -18,7 +20,7 @@ class Village:
         self.network = self._loaded(NETWORK)
         self.baseline = self.record(days=10, seed=0)
         self.case = pw.Case(self.network, self.baseline, self.baseline)
-        self.experience = study(self.case, 0.2)
+        self.learnt = learn_baseline(self.case, 0.2, DAY / 2)
 
     def _loaded(self, text):
         (self.folder / "village.inp").write_text(text)
@@ -43,7 +45,7 @@ class Village:
         for sensor, column in columns.items():
             values[:, readings.index(sensor)] = column
         case = attrs.evolve(self.case, readings=attrs.evolve(readings, values=values))
-        return examine(case, self.experience, DAY / 2)
+        return judge_readings(case, copy.deepcopy(self.learnt))
 
 
 @pytest.fixture(scope="session")

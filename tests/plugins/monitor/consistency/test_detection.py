@@ -3,8 +3,13 @@ import numpy as np
 import pytest
 
 import pipewarden as pw
+from pipewarden.testing import check_resuming
 from pipewarden.units import GRAVITY
-from pipewarden_monitor.consistency.thresholds import alarm_level
+from pipewarden_monitor.consistency.alarms import alarm_level
+from pipewarden_monitor.consistency.checks import arrange
+from pipewarden_monitor.consistency.estimator import StateEstimator
+from pipewarden_monitor.consistency.example import NETWORK
+from pipewarden_monitor.consistency.scans import ScanSeries
 
 HOUR, METRE = 3600.0, 1000 * GRAVITY
 
@@ -106,10 +111,60 @@ def test_a_level_that_no_pressure_sees_is_caught_by_the_tanks_balance(village):
     )
 
 
+def test_a_pump_that_rests_between_two_readings_is_no_fault_of_the_level(village):
+    # The pump stops at 3 m, and a timer starts it again at 22:00.
+    rules = """[RULES]
+RULE timer
+IF SYSTEM CLOCKTIME >= 10 PM
+THEN PUMP Lift STATUS IS OPEN
+PRIORITY 2
+RULE high
+IF TANK Tower LEVEL > 3
+THEN PUMP Lift STATUS IS CLOSED
+PRIORITY 1
+[TIMES]"""
+    (village.folder / "ruled.inp").write_text(NETWORK.replace("[TIMES]", rules))
+    network = pw.load_network(village.folder / "ruled.inp")
+    estimator = StateEstimator(
+        network, arrange(network, village.baseline, ()), village.learnt.calibration
+    )
+
+    def imbalance(hour):
+        """Judge a level that has fallen by 4 cm in an hour, with the pump on at both ends."""
+        values = np.full((2, 7), np.nan)
+        values[:, 0], values[:, 2] = [2.99, 2.95], 1
+        readings = attrs.evolve(
+            village.baseline, times=[hour * HOUR, (hour + 1) * HOUR], values=values
+        )
+        scans = ScanSeries(network, estimator.checks, readings)
+        return [scans.imbalances(estimator, *pair)[0] for pair in scans.fits(estimator, [0, 1])][1]
+
+    assert imbalance(21) == 0
+    assert imbalance(14) < -10
+
+
+def test_a_leak_on_a_thin_spur_is_not_blamed_on_the_logger_there(shared):
+    folder = shared / "faults/methods/spur-leak-blames-logger"
+    readings = pw.load_readings(folder / "readings.csv", sensors=folder / "sensors.csv")
+    network = pw.load_network(folder / "net.inp")
+    (leak,) = pw.detect(network, readings, "consistency", baseline="4d..7d", end="10d").findings
+    assert (leak.kind, leak.location, leak.size) == ("leak", "E", pytest.approx(3.5, rel=0.05))
+
+
 def test_a_burst_is_not_blamed_on_a_sensor(village):
     result = village.judge(village.record(leaks=[pw.Leak("Church", 0.01, start=24 * HOUR)]))
-    assert result.findings[0].kind == "leak"
+    (leak,) = result.findings
+    assert (leak.kind, leak.location, leak.start, leak.end) == ("leak", "Church", 24 * HOUR, None)
+    assert leak.size == pytest.approx(0.01, rel=0.15)
     assert not result.flags.any()
+
+
+def test_a_record_in_pieces_gives_the_findings_of_the_whole(village):
+    faults = [pw.SensorFault("level", "bias", 0.8, 5 * HOUR, 12 * HOUR)]
+    record = village.record(days=2, faults=faults, leaks=[pw.Leak("Church", 0.01, start=40 * HOUR)])
+    normal, cuts = village.baseline.rows(slice(72)), [1, 5, 6, 13, 37, 41]
+    whole = check_resuming("consistency", village.network, record, baseline=normal, cuts=cuts)
+    assert named(whole) == [("sensor", "level"), ("leak", "Church")]
 
 
 def test_gaps_raise_no_alarm_and_are_estimated(village):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import attrs
 
@@ -13,12 +13,11 @@ MODEL_ERROR = 0.2
 
 
 @attrs.frozen
-class Consistency(pw.Detector):
+class Consistency(pw.ResumableDetector):
     """Names the sensor, pump or valve that contradicts the hydraulics, tanks or controls."""
 
     name: ClassVar[str] = "consistency"
     needs: ClassVar[tuple[type, ...]] = (SteadyState,)
-    causal: ClassVar[bool] = True
     default_accommodator: ClassVar[str] = "state-estimate"
 
     model_error: float = pw.option(
@@ -35,8 +34,17 @@ class Consistency(pw.Detector):
         minimum=0,
     )
 
-    def detect(self, case: pw.Case) -> pw.Result:
-        """Learn from the baseline, then judge the readings in order."""
-        from pipewarden_monitor.consistency.analysis import examine, study
+    @property
+    def state_classes(self) -> tuple[type, ...]:  # type: ignore[override]
+        """What the state is made of; a property, so that listing the methods loads no SciPy."""
+        from pipewarden_monitor.consistency.monitoring import STATE_CLASSES
 
-        return examine(case, study(case, self.model_error), self.quiet_time)
+        return STATE_CLASSES
+
+    def resume(self, case: pw.Case, state: Any) -> tuple[pw.Result, pw.Checkpoint]:
+        """Learn from the baseline once, then judge the readings in order."""
+        from pipewarden_monitor.consistency.monitoring import judge_readings, learn_baseline
+
+        state = state or learn_baseline(case, self.model_error, self.quiet_time)
+        # A tank's balance and a pump's switch are judged against the row before.
+        return judge_readings(case, state), pw.Checkpoint(state, float(case.readings.times[-1]))

@@ -15,12 +15,12 @@ import pipewarden as pw
 
 
 @attrs.frozen(eq=False)
-class Effects:
+class Signatures:
     """How the tests respond at one operating point. Each array has a row for each test.
 
     `demand` is per unit of outflow at a node, `nodes` per relative change of a node's demand,
     `groups` per relative change of a group's, and `links` per relative change of a resistance.
-    `checks` holds the signature of each check's fault, and `erring` marks the checks that have an
+    `faults` holds the signature of each check's fault, and `erring` marks the checks that have an
     ordinary error of that shape too: the gauges and the pumps that run.
     """
 
@@ -28,25 +28,25 @@ class Effects:
     nodes: pw.Array
     groups: pw.Array
     links: pw.Array
-    checks: pw.Array
+    faults: pw.Array
     erring: pw.Mask
 
 
 @attrs.frozen(eq=False)
-class Variances:
-    """The variance that goes with each of the `Effects`; all nodes share one, as do all links."""
+class ErrorVariances:
+    """The variance that goes with each of the `Signatures`; nodes share one, as do links."""
 
     node: float
     groups: pw.Array
     link: float
     checks: pw.Array
 
-    def covariance(self, effects: Effects, checks: pw.Array) -> pw.Array:
+    def covariance(self, signatures: Signatures, checks: pw.Array) -> pw.Array:
         """Return M, with these variances for the checks."""
-        total: pw.Array = (effects.checks * checks) @ effects.checks.T
-        total += (effects.groups * self.groups) @ effects.groups.T
-        total += self.node * (effects.nodes @ effects.nodes.T)
-        total += self.link * (effects.links @ effects.links.T)
+        total: pw.Array = (signatures.faults * checks) @ signatures.faults.T
+        total += (signatures.groups * self.groups) @ signatures.groups.T
+        total += self.node * (signatures.nodes @ signatures.nodes.T)
+        total += self.link * (signatures.links @ signatures.links.T)
         return total
 
 

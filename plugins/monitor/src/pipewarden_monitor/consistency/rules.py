@@ -9,17 +9,18 @@ import numpy as np
 
 import pipewarden as pw
 from pipewarden.capabilities import Operations
-from pipewarden.capabilities.operations import Condition, Control
-from pipewarden_monitor.consistency.panel import Actuator
-from pipewarden_monitor.consistency.record import Record
+from pipewarden.capabilities.operations import Control
+from pipewarden_monitor.consistency.checks import Actuator
+from pipewarden_monitor.consistency.scans import ScanSeries
 
 _DAY = 86_400.0
-_CLOCK_NOISE = 60.0
-_ALLOWANCE = 1.25
+_CLOCK_NOISE = 60.0  # seconds by which the clocks of a logger and a controller differ
+_ALLOWANCE = 1.25  # times the slack that a control needed in the baseline
+_UNRULY = 3.0  # margins of slack, beyond which the control is not how the link is really run
 
 
 @attrs.frozen(eq=False)
-class Breach:
+class RuleBreach:
     """The `rows` in which an actuator breaks a rule, if the gauges in `columns` are right."""
 
     actuator: Actuator
@@ -29,54 +30,51 @@ class Breach:
 
 
 @attrs.frozen(eq=False)
-class RuleBook:
+class RuleCheck:
     """Judges a record by the model's controls, with as much slack as the `normal` record needed.
 
     `noise` is each column's, and `margin` the number of those by which a rule must be broken.
     """
 
     model: Operations
-    normal: Record
+    normal: ScanSeries
     noise: pw.Array
     margin: float
 
-    def breaches(self, record: Record) -> tuple[list[Breach], list[str]]:
+    def breaches(self, record: ScanSeries) -> tuple[list[RuleBreach], list[str]]:
         """Return the rules that are broken, and the links that break theirs in the baseline too."""
         breaches, unruly = [], []
-        for actuator in record.panel.actuators:
+        for actuator in record.checks.actuators:
             controls = [control for control in self.model.controls if control.link == actuator.id]
             for control in controls:
                 usual = np.fmax.reduce(
                     self._defiance(self.normal, actuator, control, controls), initial=0
                 )
-                if usual > 3 * self.margin:
+                if usual > _UNRULY * self.margin:
                     unruly.append(actuator.id)
                 rows = (
                     self._defiance(record, actuator, control, controls)
                     > self.margin + _ALLOWANCE * usual
                 )
                 note = f"{actuator.state(not control.open)} against its control"
-                breaches.append(Breach(actuator, self._columns([control]), rows, note))
+                breaches.append(RuleBreach(actuator, self._columns([control]), rows, note))
             if actuator.id not in self.model.scheduled:
                 breaches += self._uncalled_for(record, actuator, controls)
         return [breach for breach in breaches if breach.rows.any()], list(dict.fromkeys(unruly))
 
-    def _column(self, condition: Condition) -> int | None:
-        places = [(channel.quantity, channel.at) for channel in self.normal.panel.channels]
-        place = (condition.quantity, condition.at)
-        return places.index(place) if place in places else None
-
     def _columns(self, controls: Sequence[Control]) -> tuple[int, ...]:
         found = (
-            self._column(condition) for control in controls for condition in control.conditions
+            self.normal.checks.column_of(condition)
+            for control in controls
+            for condition in control.conditions
         )
         return tuple(dict.fromkeys(column for column in found if column is not None))
 
-    def _depth(self, record: Record, control: Control) -> pw.Array:
+    def _depth(self, record: ScanSeries, control: Control) -> pw.Array:
         """Return by how many times their noise the conditions all hold; NaN where it is unknown."""
         depth = np.full(len(record.times), np.inf)
         for condition in control.conditions:
-            column = self._column(condition)
+            column = self.normal.checks.column_of(condition)
             if condition.quantity == "clock":
                 excess = (record.model_times % _DAY - condition.value) / _CLOCK_NOISE
             elif column is None:
@@ -89,7 +87,7 @@ class RuleBook:
         return depth
 
     def _defiance(
-        self, record: Record, actuator: Actuator, control: Control, controls: Sequence[Control]
+        self, record: ScanSeries, actuator: Actuator, control: Control, controls: Sequence[Control]
     ) -> pw.Array:
         """Return the control's depth where the link defies it and no other control may be why."""
         defies = record.values[:, actuator.status] == (not control.open)
@@ -99,18 +97,18 @@ class RuleBook:
         return np.where(defies, self._depth(record, control), np.nan)
 
     def _uncalled_for(
-        self, record: Record, actuator: Actuator, controls: Sequence[Control]
-    ) -> Iterator[Breach]:
+        self, record: ScanSeries, actuator: Actuator, controls: Sequence[Control]
+    ) -> Iterator[RuleBreach]:
         """Find links that switch though no control can have told them to."""
         statuses = self.normal.values[:, actuator.status]
         states = np.unique(statuses[~np.isnan(statuses)])
         if not controls and len(states) == 1:
             rows = record.values[:, actuator.status] == 1 - states[0]
-            yield Breach(
+            yield RuleBreach(
                 actuator, (), rows, f"{actuator.state(not states[0])} with no control for it"
             )
         columns = self._columns(controls)
-        if len(columns) != 1 or columns[0] not in record.panel.tanks:
+        if len(columns) != 1 or columns[0] not in record.checks.tanks:
             return
         # Between two readings a level can have gone to a control's limit and back only so far.
         moves = np.abs(np.diff(self.normal.values[:, columns[0]])) / self.noise[columns[0]]
@@ -122,12 +120,12 @@ class RuleBook:
                 self._detour(record, actuator, calls, opens) > 2 * self.margin + _ALLOWANCE * usual
             )
             verb = ("started", "stopped") if actuator.pump else ("opened", "closed")
-            yield Breach(
+            yield RuleBreach(
                 actuator, columns, rows, f"{verb[not opens]} before its control called for it"
             )
 
     def _detour(
-        self, record: Record, actuator: Actuator, calls: Sequence[Control], opens: bool
+        self, record: ScanSeries, actuator: Actuator, calls: Sequence[Control], opens: bool
     ) -> pw.Array:
         """Return how far the level went out of its way, if a control explains each such switch."""
         detour = np.full(len(record.times) - 1, np.inf)

@@ -10,19 +10,19 @@ import numpy as np
 
 import pipewarden as pw
 from pipewarden.capabilities import Operations, SteadyState
-from pipewarden.capabilities.operations import Pump, Tank
+from pipewarden.capabilities.operations import Condition, Pump, Tank
 
 # However clean a baseline is, no instrument is trusted beyond this share of the largest reading of
 # its kind: the next export may be rounded, and the solver that made a simulated one had its errors.
 _FINEST = {"pressure": 2e-4, "head": 1e-4, "level": 1e-3}
 _FINEST |= dict.fromkeys(("flow", "demand", "injection"), 1e-3)
-_IDLE_SHARE = 0.1
+_IDLE_SHARE = 0.1  # of a pump's usual flow: no running pump delivers less
 QUANTITIES = (*_FINEST, "status")
 
 
 @attrs.frozen
 class Actuator:
-    """A pump, or a valve with a status sensor. `status` and `flow` are columns of the panel."""
+    """A pump, or a valve with a status sensor. `status` and `flow` are columns of the checks."""
 
     id: str
     link: int
@@ -37,7 +37,7 @@ class Actuator:
 
 
 @attrs.frozen(eq=False, slots=False)
-class Panel:
+class Checks:
     """The sensors in use, then stand-ins for the levels and pump statuses that nothing measures.
 
     `columns` are the sensors' columns in the readings. A snapshot is solved for its `settings`,
@@ -75,8 +75,14 @@ class Panel:
         """Return the number of a gauge's check."""
         return int(np.flatnonzero(self.gauges == column)[0])
 
+    def column_of(self, condition: Condition) -> int | None:
+        """Return the column that reads what a control's condition is about, if any."""
+        places = [(channel.quantity, channel.at) for channel in self.channels]
+        place = (condition.quantity, condition.at)
+        return places.index(place) if place in places else None
+
     def values(self, readings: pw.Readings) -> pw.Array:
-        """Return the readings in the panel's columns. A pump's flow stands in for its status."""
+        """Return the readings in the checks's columns. A pump's flow stands in for its status."""
         values = np.full((len(readings), len(self.channels)), np.nan)
         values[:, : len(self.columns)] = readings.values[:, self.columns]
         for actuator in self.actuators:
@@ -102,7 +108,7 @@ def _least_noise(normal: pw.Readings, assumed: Collection[str]) -> pw.Array:
     return noise
 
 
-def arrange(model: SteadyState, normal: pw.Readings, assumed: Collection[str]) -> Panel:
+def arrange(model: SteadyState, normal: pw.Readings, assumed: Collection[str]) -> Checks:
     """Sort the sensors that read something in `normal`; those in `assumed` have no known noise."""
     present = ~np.isnan(normal.values).all(axis=0)
     columns = np.flatnonzero(np.isin([c.quantity for c in normal.channels], QUANTITIES) & present)
@@ -149,7 +155,7 @@ def arrange(model: SteadyState, normal: pw.Readings, assumed: Collection[str]) -
     for column, tank in levels.items():
         spread[column] = np.ptp(tank.levels) / 2
         usual[column] = tank.levels[[0, -1]].mean()
-    return Panel(
+    return Checks(
         channels=tuple(channels),
         columns=columns,
         tests=np.flatnonzero(gauge & ~sets),
