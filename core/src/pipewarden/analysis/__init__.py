@@ -9,6 +9,8 @@ from pipewarden.analysis.episodes import (
     runs,
     steady_runs,
 )
+from pipewarden.analysis.places import Places
+from pipewarden.analysis.priors import regions
 from pipewarden.analysis.roles import SensorRoles
 from pipewarden.analysis.screening import (
     FreezeDetector,
@@ -21,11 +23,14 @@ from pipewarden.analysis.screening import (
     spikes,
 )
 from pipewarden.analysis.snapshots import Snapshots, group_means, mean_sensitivities
+from pipewarden.analysis.thresholds import SearchSize, threshold
 
 __all__ = [
     "District",
     "Episode",
     "FreezeDetector",
+    "Places",
+    "SearchSize",
     "SensorRoles",
     "Snapshots",
     "bridge_gaps",
@@ -37,10 +42,12 @@ __all__ = [
     "hold_gaps",
     "mean_sensitivities",
     "merge_episodes",
+    "regions",
     "running",
     "runs",
     "spike_limits",
     "spiked_rows",
     "spikes",
     "steady_runs",
+    "threshold",
 ]

@@ -41,8 +41,10 @@ class SensorRoles:
     tanks: Mapping[int, Tank]
 
     @classmethod
-    def of(cls, model: SteadyState, channels: Sequence[Channel]) -> SensorRoles:
-        """Give each channel its role, or raise `InputError` if none can test the model."""
+    def of(
+        cls, model: SteadyState, channels: Sequence[Channel], *, needs_gauges: bool = True
+    ) -> SensorRoles:
+        """Give each channel its role; raise `InputError` if it `needs_gauges` and there is none."""
         layout, imposed = model.layout, set(model.boundary_channels(channels))
         gauges, boundary, meters = [], [], dict[int, int]()
         for column, channel in enumerate(channels):
@@ -52,7 +54,7 @@ class SensorRoles:
                 meters.setdefault(layout.node_index[channel.at], column)
             elif channel.quantity in _GAUGES:
                 gauges.append(column)
-        if not gauges:
+        if needs_gauges and not gauges:
             raise InputError(
                 "no reading can be compared with the model: customer meters, tank levels and pumps "
                 "only set it. Add readings of a pressure, or of the flow in a pipe or a source."

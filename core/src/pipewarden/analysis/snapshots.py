@@ -8,12 +8,12 @@ from functools import cached_property
 import attrs
 import numpy as np
 
-from pipewarden._kernel.arrays import Array, Indices
+from pipewarden._kernel.arrays import Array, Indices, Mask
 from pipewarden._kernel.channel import Channel
 from pipewarden._kernel.errors import SolveError
 from pipewarden._kernel.readings import Readings
 from pipewarden.analysis.roles import SensorRoles
-from pipewarden.analysis.screening import bridge_gaps
+from pipewarden.analysis.screening import bridge_gaps, running
 from pipewarden.capabilities import SteadyState
 from pipewarden.capabilities.steady_state import Demands, Sensitivities, Solution
 
@@ -103,6 +103,13 @@ class Snapshots:
         excess = self.values[:, roles.meters] * roles.meter_signs - expected
         usual = np.nan_to_num(group_means(excess, np.zeros(len(self), dtype=np.intp), 1))
         return expected + np.where(np.isnan(excess), usual, excess)
+
+    @cached_property
+    def running(self) -> Mask:
+        """Which boundary sensors have a pump or valve that is on; a level always has."""
+        columns = zip(self._boundary, self.values[:, self.roles.boundary].T, strict=True)
+        states = [running(channel, values) for channel, values in columns]
+        return np.array(states, dtype=np.bool_).reshape(len(states), len(self)).T
 
     @cached_property
     def _boundary(self) -> list[Channel]:
