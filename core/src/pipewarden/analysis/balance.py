@@ -11,6 +11,7 @@ from pipewarden._kernel.arrays import Array, Indices, Mask
 from pipewarden._kernel.channel import Channel
 from pipewarden._kernel.readings import Readings
 from pipewarden.analysis.roles import measured_tanks
+from pipewarden.analysis.snapshots import known_mean
 from pipewarden.capabilities import Graph, Operations, Switchable
 from pipewarden.capabilities.operations import Tank
 
@@ -110,9 +111,7 @@ def storage_rate(readings: Readings, sensor: str, tank: Tank) -> Array:
 
 def at_readings(between: Array) -> Array:
     """Turn values between readings into values at them: the mean of those on both sides."""
-    sides = np.stack([np.append(np.nan, between), np.append(between, np.nan)])
-    known = np.isfinite(sides).sum(axis=0)
-    return np.asarray(np.nansum(sides, axis=0) / np.where(known, known, np.nan))
+    return known_mean(np.stack([np.append(np.nan, between), np.append(between, np.nan)]))
 
 
 def districts(model: Graph, channels: Sequence[Channel]) -> list[District]:

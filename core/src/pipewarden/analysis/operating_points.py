@@ -25,12 +25,14 @@ _FEWEST_SNAPSHOTS = 8  # of an operating point in the baseline, for its mean to 
 class OperatingPoints:
     """The operating point and the day of each snapshot, and each point's time of day in seconds.
 
-    A day begins with the night's minimum, and days are counted from 0 through all records.
+    A day begins with the night's minimum, and days are counted from 0 through all records. `counts`
+    holds the rows in each snapshot, by which means are weighted.
     """
 
     of_snapshot: Indices
     days: Indices
     clock: Array
+    counts: Indices
 
     @classmethod
     def of(
@@ -66,19 +68,19 @@ class OperatingPoints:
         days = np.unique(
             np.column_stack([snapshots.part, elapsed // DAY]), axis=0, return_inverse=True
         )
-        return cls(points, days[1].ravel(), np.array(clock))
+        return cls(points, days[1].ravel(), np.array(clock), snapshots.counts)
 
     def __len__(self) -> int:
         return len(self.clock)
 
+    def weights(self, among: Mask) -> Array:
+        """Return the weight of each of these snapshots in its point's mean, (points, snapshots)."""
+        members = (self.of_snapshot == np.arange(len(self))[:, None]) * (among * self.counts)
+        return np.asarray(members / np.maximum(members.sum(axis=1, keepdims=True), 1))
+
     def means(self, values: Array, among: Mask) -> Array:
         """Average the values of these snapshots at each point; NaN where a point has none."""
-        return group_means(values, np.where(among, self.of_snapshot, -1), len(self))
-
-    def weights(self, among: Mask) -> Array:
-        """Return each snapshot's weight in those `means`, (points, snapshots)."""
-        members = (self.of_snapshot == np.arange(len(self))[:, None]) & among
-        return np.asarray(members / np.maximum(members.sum(axis=1, keepdims=True), 1))
+        return weighted_means(self.weights(among), values)
 
     def samples(self, among: Mask, most: int) -> list[Indices]:
         """Pick up to `most` of these snapshots at each point, spread over time; else any there."""
@@ -90,3 +92,9 @@ class OperatingPoints:
             spread = ((0.5 + 0.618034 * np.arange(most)) % 1 * len(members)).astype(np.intp)
             samples.append(members if len(members) <= most else members[np.unique(spread)])
         return samples
+
+
+def weighted_means(weights: Array, values: Array) -> Array:
+    """Return a mean of the values for each row of weights, skipping gaps; NaN if all are."""
+    totals = weights @ np.isfinite(values)
+    return np.asarray(weights @ np.nan_to_num(values) / np.where(totals, totals, np.nan))

@@ -86,6 +86,9 @@ class SensorRoles:
             for column in self.boundary
             if self.channels[column].quantity in ("flow", "status")
         ]
+        states += [
+            values[:, c] > 0.5 for c in self.boundary if self.channels[c].quantity == "at limit"
+        ]
         for column, tank in self.tanks.items():
             band = LIMIT_SIGMAS * (self.channels[column].sigma or 0.0)
             levels = values[:, column]

@@ -30,6 +30,12 @@ def group_means(values: Array, groups: Indices, count: int | None = None) -> Arr
     return np.asarray(members @ np.where(known, values, 0.0) / np.where(counts, counts, np.nan))
 
 
+def known_mean(values: Array) -> Array:
+    """Average over the first axis, skipping gaps; NaN where all are gaps."""
+    counts = np.isfinite(values).sum(axis=0)
+    return np.asarray(np.nansum(values, axis=0) / np.where(counts, counts, np.nan))
+
+
 @attrs.frozen(eq=False, slots=False)
 class Snapshots:
     """The rows of some records, each run of like rows averaged into one steady state.
@@ -101,7 +107,7 @@ class Snapshots:
         roles = self.roles
         expected = self.expected.factors @ self.expected.bases[:, roles.meter_nodes]
         excess = self.values[:, roles.meters] * roles.meter_signs - expected
-        usual = np.nan_to_num(group_means(excess, np.zeros(len(self), dtype=np.intp), 1))
+        usual = np.nan_to_num(known_mean(excess))
         return expected + np.where(np.isnan(excess), usual, excess)
 
     @cached_property
