@@ -191,9 +191,32 @@ def test_only_the_named_valves_are_suspected(ladder, network):
 
 
 def test_input_that_leaves_nothing_to_test_is_refused(ladder, network, tmp_path):
-    with pytest.raises(pw.InputError, match="at least one pressure or flow"):
+    with pytest.raises(pw.InputError, match="Add readings of a pressure"):
         verify(network, ladder.record(ladder.state(), keep="q"))
     with pytest.raises(pw.InputError, match="has no valve"):
         verify(attrs.evolve(ladder, valves={}).load(tmp_path), ladder.record(ladder.state()))
     with pytest.raises(pw.InputError, match="has a reading"):
         verify(network, ladder.record(np.where(np.arange(21) < 6, np.nan, ladder.state())))
+
+
+@pytest.mark.parametrize("changes", [{}, {"L7": True}])
+@pytest.mark.parametrize("fault", ["spike", "freeze"])
+def test_spikes_and_frozen_readings_are_left_out(ladder, network, fault, changes):
+    truth = np.array([ladder.state(**changes)] * 60)
+    if fault == "freeze":
+        levels = np.linspace(0.7, 1.1, 60)
+        truth = np.array([ladder.state(np.multiply(ladder.demands, k), **changes) for k in levels])
+    readings = ladder.record(truth, 60)
+    values = readings.values.copy()
+    if fault == "spike":
+        values[20, 2] = 0.0
+    else:
+        values[30:, 5] = values[30, 5]
+    result = verify(network, attrs.evolve(readings, values=values))
+    assert named(result) == valves(*changes)
+
+
+def test_readings_that_could_show_no_change_are_inconclusive(ladder, network):
+    vague = ladder.record(ladder.state(L7=True), rows=1, sigmas=(300, 3, 3))
+    assert "would not show a change of any valve" in verify(network, vague).inconclusive
+    assert not verify(network, ladder.record(ladder.state())).inconclusive

@@ -24,7 +24,7 @@ from pipewarden_topology_glrt.forecast import (
     effects_of,
 )
 from pipewarden_topology_glrt.observable import MOST_CELLS, jacobian, state_bounds, worst_bounds
-from pipewarden_topology_glrt.priors import ErrorSizes, Roles
+from pipewarden_topology_glrt.priors import ErrorSizes, InputLayout
 from pipewarden_topology_glrt.signatures import VISIBLE
 from pipewarden_topology_glrt.significance import SignificanceLevels, separation_needed
 from pipewarden_topology_glrt.sites import DesignPoint, candidates_of, cost_of
@@ -60,11 +60,14 @@ class _Planner:
         if len(channels) == self.installed:
             forecast = self.forecast(kept)
             return kept, forecast, forecast.separations(self.observations)
-        roles = Roles.of(self.point.model, channels[: self.installed])
-        tests = np.concatenate([roles.tests, np.arange(self.installed, len(channels))])
-        pool = attrs.evolve(roles, channels=tuple(channels), tests=tests)
+        roles = InputLayout.on(self.point.model, channels)
+        # A meter on offer is valued as a gauge, by what it would add to the model's demand.
+        testing, old = roles.gauges[roles.gauges < self.installed], roles.meters < self.installed
+        tests = np.concatenate([testing, np.arange(self.installed, len(channels))])
+        meters = {k: getattr(roles, k)[old] for k in ("meters", "meter_nodes", "meter_signs")}
+        pool = attrs.evolve(roles, gauges=tests, **meters)
         covariance = covariance_of(self.valves, self.point, pool, self.errors, self.observations)
-        shifts, first = self.effects.shifts[tests], len(roles.tests)
+        shifts, first = self.effects.shifts[tests], len(testing)
         costs = np.array([0.0] * first + [cost_of(c) for c in channels[self.installed :]])
         ceilings = separations_with_all(covariance, shifts)
         goals = np.where(ceilings >= goal, goal, 0.0)
@@ -150,7 +153,8 @@ def _bounds(
     if not len(consumers):
         return {}
     sds = np.array([channel.sigma for channel in channels]) / observations**0.5
-    unmetered = ~np.isin(consumers, Roles.of(point.model, channels).nodes)
+    metered = {c.at for c in channels if c.quantity in ("demand", "injection")}
+    unmetered = [point.model.layout.nodes[node].id not in metered for node in consumers]
     sizes = np.abs(point.groups).sum(axis=0)[consumers]
     guesses = np.diag(1 / (max(demand_error, 1e-9) * sizes))[unmetered]
     information = np.vstack([jacobian(point, channels) / sds.reshape(-1, 1), guesses])

@@ -17,7 +17,7 @@ from scipy.linalg.lapack import dpotrs, dtrtrs
 
 import pipewarden as pw
 from pipewarden.capabilities.steady_state import Solution
-from pipewarden_topology_glrt.priors import InputPrior, Roles
+from pipewarden_topology_glrt.priors import InputLayout, InputPrior
 from pipewarden_topology_glrt.valves import BELIEVED, Changes, Valves
 
 _HALVINGS = 5  # A step that fails even at a sixteenth of its length points the wrong way.
@@ -44,7 +44,7 @@ class FitProblem:
     """Snapshots to be fitted, under any topology. Those of a baseline come last."""
 
     valves: Valves
-    roles: Roles
+    roles: InputLayout
     priors: tuple[InputPrior, ...]
 
     @cached_property

@@ -12,14 +12,14 @@ from scipy.linalg import eigh
 import pipewarden as pw
 from pipewarden.figures import Figure, MapLayer, Plot, Series, Table
 from pipewarden_topology_glrt.estimation import FitProblem, LinearisedState, first_state
-from pipewarden_topology_glrt.priors import ErrorSizes, Roles, prior_of
+from pipewarden_topology_glrt.pooling import PooledRows
+from pipewarden_topology_glrt.priors import ErrorSizes, InputLayout, prior_of
 from pipewarden_topology_glrt.significance import (
     SignificanceLevels,
     detection_probability,
     separation_needed,
 )
 from pipewarden_topology_glrt.sites import DesignPoint
-from pipewarden_topology_glrt.snapshots import PooledRows
 from pipewarden_topology_glrt.valves import BELIEVED, Changes, Valves
 
 _MOST_OBSERVATIONS = 2**30
@@ -66,7 +66,7 @@ def effects_of(
 
 
 def _noise_free(
-    valves: Valves, point: DesignPoint, roles: Roles, errors: ErrorSizes, observations: int
+    valves: Valves, point: DesignPoint, roles: InputLayout, errors: ErrorSizes, observations: int
 ) -> LinearisedState:
     """Linearise the believed topology about readings that agree with it."""
     sds = np.array([channel.sigma for channel in roles.channels]) / observations**0.5
@@ -77,7 +77,7 @@ def _noise_free(
 
 
 def covariance_of(
-    valves: Valves, point: DesignPoint, roles: Roles, errors: ErrorSizes, observations: int
+    valves: Valves, point: DesignPoint, roles: InputLayout, errors: ErrorSizes, observations: int
 ) -> pw.Array:
     """Return the covariance of the testing sensors' means, as the detector would take it."""
     return _covariance_in_si(_noise_free(valves, point, roles, errors, observations))
@@ -131,9 +131,10 @@ class Forecast:
         errors: ErrorSizes,
     ) -> Forecast:
         """Predict for the sensors in these rows of `effects`."""
-        roles = Roles.of(point.model, [effects.channels[row] for row in rows])
         overlaps = np.zeros(len(effects.topologies))
-        if not len(roles.tests):
+        try:
+            roles = InputLayout.on(point.model, [effects.channels[row] for row in rows])
+        except pw.InputError:  # No sensor tests the model, so no change shows.
             return cls(np.zeros((0, len(overlaps))), np.zeros(0), overlaps)
         believed = _noise_free(valves, point, roles, errors, 1)
         if believed.inputs.size * len(overlaps) <= _OVERLAP_CELLS:
@@ -142,7 +143,7 @@ class Forecast:
         systematic = _covariance_in_si(believed) - noise
         scale = noise.diagonal() ** -0.5
         floors, axes = eigh(*(matrix * np.outer(scale, scale) for matrix in (systematic, noise)))
-        shifts = effects.shifts[np.array(rows)[roles.tests]] * scale[:, None]
+        shifts = effects.shifts[np.array(rows)[roles.gauges]] * scale[:, None]
         return cls((axes.T @ shifts) ** 2, np.maximum(floors, 0.0), overlaps)
 
     def separations(self, observations: float | pw.Array) -> pw.Array:

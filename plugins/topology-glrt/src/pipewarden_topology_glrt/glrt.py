@@ -104,7 +104,10 @@ class Glrt:
         """
         state, prior = self.believed.linear.state, self.problem.priors[0]
         free = (prior.mean[self.problem.roles.parts[0]] != 0) & ~prior.metered
-        freedom, cost = max(int(state.seen.sum() - free.sum()), 0), max(self.believed.cost, 0.0)
+        freedom, cost = (
+            max(int(state.seen.sum() - free.sum() * len(state.seen)), 0),
+            max(self.believed.cost, 0.0),
+        )
         return FitTest(cost, freedom, float(chdtrc(freedom, cost)) if freedom else 1.0)
 
     def step_2(self) -> BestTopology:

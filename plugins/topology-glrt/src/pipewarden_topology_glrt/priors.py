@@ -17,14 +17,14 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
 import pipewarden as pw
+from pipewarden.analysis import SensorRoles
 from pipewarden.capabilities import SteadyState
-from pipewarden_topology_glrt.snapshots import PooledRows
+from pipewarden_topology_glrt.pooling import PooledRows
 
-_METER_SIGNS = {"demand": 1.0, "injection": -1.0}
 _TOTAL_DEMAND = 3.0
 """The weather moves all demands together, by this many times the error of a single one."""
-_DISTRICTS = (4, 16)  # Demands stray together by quarters of a town, and by quarters of those.
-_LEAST_NODES = 4  # A smaller district adds nothing to its nodes' own errors.
+_NEIGHBOURHOODS = (4, 16)  # Demands stray together by quarters of a town, and by quarters of those.
+_LEAST_NODES = 4  # A smaller one adds nothing to its nodes' own errors.
 
 
 @attrs.frozen
@@ -37,52 +37,31 @@ class ErrorSizes:
 
 
 @attrs.frozen(eq=False, slots=False)
-class Roles:
-    """The columns that meter the demand at `nodes`, set a `boundary`, or test the model."""
+class InputLayout(SensorRoles):
+    """The sensors' roles on a network, which fix where each input stands in the vector."""
 
     layout: pw.Layout
-    channels: tuple[pw.Channel, ...]
-    meters: pw.Indices
-    nodes: pw.Indices
-    boundary: pw.Indices
-    tests: pw.Indices
 
     @classmethod
-    def of(cls, model: SteadyState, channels: Sequence[pw.Channel]) -> Roles:
-        """Sort the channels; those of a quantity that no steady state gives are left out."""
-        layout, setting = model.layout, set(model.boundary_channels(channels))
-        meters: dict[int, int] = {}
-        boundary, tests = [], []
-        for column, channel in enumerate(channels):
-            node = layout.node_index.get(channel.at, -1)
-            if channel in setting:
-                boundary.append(column)
-            elif channel.quantity in _METER_SIGNS and not (layout.fixed[node] or node in meters):
-                meters[node] = column
-            elif channel.quantity in ("pressure", "head", "flow", *_METER_SIGNS):
-                tests.append(column)
-        columns = (list(meters.values()), list(meters), boundary, tests)
-        return cls(layout, tuple(channels), *(np.array(c, dtype=np.intp) for c in columns))
+    def on(cls, model: SteadyState, channels: Sequence[pw.Channel]) -> InputLayout:
+        """Give each channel its role, or raise `InputError` if none can test the model."""
+        roles = attrs.asdict(SensorRoles.of(model, channels), recurse=False)
+        return cls(**roles, layout=model.layout)
 
     @cached_property
     def test_channels(self) -> tuple[pw.Channel, ...]:
-        """The sensors that the model must reproduce."""
-        return tuple(self.channels[column] for column in self.tests)
+        """The gauges, which the model must reproduce."""
+        return tuple(self.pick(self.gauges))
 
     @cached_property
-    def districts(self) -> pw.Mask:
+    def neighbourhoods(self) -> pw.Mask:
         """The nodes of each neighbourhood."""
-        return districts(self.layout)
-
-    @cached_property
-    def signs(self) -> pw.Array:
-        """What turns each meter's reading into a demand."""
-        return np.array([_METER_SIGNS[self.channels[column].quantity] for column in self.meters])
+        return neighbourhoods(self.layout)
 
     @cached_property
     def parts(self) -> tuple[slice, slice, slice, slice]:
         """Where the demands, resistances, boundary readings and offsets are among the inputs."""
-        sizes = len(self.layout.nodes), len(self.layout.links), len(self.boundary), len(self.tests)
+        sizes = len(self.layout.nodes), len(self.layout.links), len(self.boundary), len(self.gauges)
         a, b, c, d = np.cumsum(sizes).tolist()
         return slice(0, a), slice(a, b), slice(b, c), slice(c, d)
 
@@ -113,13 +92,13 @@ class InputPrior:
 
 
 def prior_of(
-    snapshot: PooledRows, roles: Roles, errors: ErrorSizes, *, normal: bool = False
+    snapshot: PooledRows, roles: InputLayout, errors: ErrorSizes, *, normal: bool = False
 ) -> InputPrior:
     """Say what is known of a snapshot's inputs before the testing sensors are looked at."""
     demands, resistances, boundary, offsets = roles.parts
     mean, systematic, independent = np.zeros((3, offsets.stop))
     read = np.isfinite(snapshot.values[roles.meters])
-    meters, nodes = roles.meters[read], roles.nodes[read]
+    meters, nodes = roles.meters[read], roles.meter_nodes[read]
     metered = np.zeros(demands.stop, dtype=bool)
     metered[nodes] = True
 
@@ -128,10 +107,12 @@ def prior_of(
     mean[demands] = groups.sum(axis=0)
     systematic[demands] = independent[demands] = errors.demand * mean[demands]
     if len(groups):
-        groups = np.vstack([groups, roles.districts * mean[demands], _TOTAL_DEMAND * mean[demands]])
+        groups = np.vstack(
+            [groups, roles.neighbourhoods * mean[demands], _TOTAL_DEMAND * mean[demands]]
+        )
     modes = np.zeros((1 + len(groups), len(mean)))
     modes[1:, demands] = errors.demand * groups
-    mean[nodes] = roles.signs[read] * snapshot.values[meters]
+    mean[nodes] = roles.meter_signs[read] * snapshot.values[meters]
     independent[nodes] = snapshot.sds[meters]
 
     systematic[resistances] = errors.model
@@ -139,16 +120,16 @@ def prior_of(
     mean[boundary] = snapshot.values[roles.boundary]
     independent[boundary] = snapshot.sds[roles.boundary]
     systematic[offsets] = [errors.offset * (c.sigma or 0.0) for c in roles.test_channels]
-    values, sds = snapshot.values[roles.tests], snapshot.sds[roles.tests]
+    values, sds = snapshot.values[roles.gauges], snapshot.sds[roles.gauges]
     return InputPrior(
         snapshot.time, values, sds, metered, mean, systematic, independent, modes, normal
     )
 
 
-def districts(layout: pw.Layout) -> pw.Mask:
-    """Return (districts, nodes): a coarse and a fine partition, around centres far apart."""
+def neighbourhoods(layout: pw.Layout) -> pw.Mask:
+    """Return (neighbourhoods, nodes): a coarse and a fine partition, around centres far apart."""
     size = len(layout.nodes)
-    counts = [count for count in _DISTRICTS if count * _LEAST_NODES <= size]
+    counts = [count for count in _NEIGHBOURHOODS if count * _LEAST_NODES <= size]
     if not counts:
         return np.zeros((0, size), dtype=bool)
     start, end = layout.ends.T

@@ -15,6 +15,11 @@ from pipewarden_topology_glrt.significance import TIE, FitTest
 from pipewarden_topology_glrt.valves import Valves
 from pipewarden_topology_glrt.verification import PooledRecord, Verification
 
+_BLIND = (
+    "These readings would not show a change of any valve. Record for longer, or add sensors with "
+    "the placement detectable."
+)
+
 
 def result_of(case: pw.Case, record: PooledRecord, decision: Verification) -> pw.Result:
     """Report a decision, with the changes that it could not have seen."""
@@ -31,6 +36,7 @@ def result_of(case: pw.Case, record: PooledRecord, decision: Verification) -> pw
             f"these readings would not show a change of {len(unseen)} of the "
             f"{len(valves.suspects)} valves: {pw.listed(unseen)}."
         )
+    blind = decision.explained and len(unseen) == len(valves.suspects)
     details = {
         "statistic": search.believed.cost - best.fit.cost,
         "fit": {
@@ -51,6 +57,7 @@ def result_of(case: pw.Case, record: PooledRecord, decision: Verification) -> pw
         details=details,
         figures=figures,
         estimate=_estimate(case.readings, record, fit),
+        inconclusive=_BLIND if blind else "",
     )
 
 
@@ -118,6 +125,6 @@ def _estimate(readings: pw.Readings, record: PooledRecord, fit: TopologyFit) -> 
     estimate = np.full(readings.values.shape, np.nan)
     for number, snapshot in enumerate(record.snapshots):
         rows = snapshot.rows[snapshot.rows < len(readings), None]
-        estimate[rows, roles.tests] = state.readings[number]
-        estimate[rows, roles.meters] = roles.signs * state.inputs[number, roles.nodes]
+        estimate[rows, roles.gauges] = state.readings[number]
+        estimate[rows, roles.meters] = roles.meter_signs * state.inputs[number, roles.meter_nodes]
     return estimate

@@ -10,6 +10,7 @@ import numpy as np
 from scipy.special import chdtrc
 
 import pipewarden as pw
+from pipewarden.analysis import running
 from pipewarden.capabilities import SteadyState, Switchable
 from pipewarden.limits import require_within
 from pipewarden_topology_glrt.estimation import (
@@ -19,10 +20,10 @@ from pipewarden_topology_glrt.estimation import (
     gauss_newton,
 )
 from pipewarden_topology_glrt.glrt import BestTopology, ExactCost, Glrt
-from pipewarden_topology_glrt.priors import ErrorSizes, Roles, prior_of
+from pipewarden_topology_glrt.pooling import PooledRows, pool
+from pipewarden_topology_glrt.priors import ErrorSizes, InputLayout, prior_of
 from pipewarden_topology_glrt.search import GuidedSearch
 from pipewarden_topology_glrt.significance import FitTest, SignificanceLevels, check_fit
-from pipewarden_topology_glrt.snapshots import PooledRows, plain_mean, pool
 from pipewarden_topology_glrt.valves import BELIEVED, Valves
 
 _JACOBIAN_CELLS = 16_000_000
@@ -49,7 +50,7 @@ class PooledRecord:
     """A case, pooled: its own snapshots, and the `normal` ones of its baseline."""
 
     valves: Valves
-    roles: Roles
+    roles: InputLayout
     snapshots: Sequence[PooledRows]
     normal: Sequence[PooledRows]
 
@@ -59,22 +60,16 @@ class PooledRecord:
     ) -> PooledRecord:
         """Sort the sensors and pool the rows, into at most `most` snapshots of each kind."""
         model, channels = case.model(SteadyState), case.readings.channels
-        roles = Roles.of(model, channels)
-        if not len(roles.tests):
-            raise pw.InputError(
-                "no sensor tests the network's equations. Give at least one pressure or flow."
-            )
+        roles = InputLayout.on(model, channels)
         valves, roles = _with_reported_states(case, names, roles)
-        cells = len(roles.tests) * (roles.parts[3].stop + len(model.layout.links))
+        cells = len(roles.gauges) * (roles.parts[3].stop + len(model.layout.links))
         require_within(cells, 8 * _JACOBIAN_CELLS, "sensitivities", "Use fewer sensors.")
-        room = min(_JACOBIAN_CELLS // cells, _JOINT_READINGS // len(roles.tests))
+        room = min(_JACOBIAN_CELLS // cells, _JOINT_READINGS // len(roles.gauges))
         most = max(min(most, room // (2 if case.baseline else 1)), 1)
-        snapshots = (
-            [plain_mean(model, case.readings)] if published else pool(model, case.readings, most)
-        )
-        if not any(np.isfinite(s.values[roles.tests]).any() for s in snapshots):
+        snapshots = pool(model, roles, case.readings, most, published)
+        if not any(np.isfinite(s.values[roles.gauges]).any() for s in snapshots):
             raise pw.InputError("no pressure or flow sensor has a reading in the record.")
-        normal = pool(model, case.baseline, most) if case.baseline and not published else []
+        normal = pool(model, roles, case.baseline, most) if case.baseline and not published else []
         return cls(valves, roles, snapshots, normal)
 
     def problem(self, errors: ErrorSizes, *, baseline_only: bool = False) -> FitProblem:
@@ -86,8 +81,8 @@ class PooledRecord:
 
 
 def _with_reported_states(
-    case: pw.Case, names: Sequence[str], roles: Roles
-) -> tuple[Valves, Roles]:
+    case: pw.Case, names: Sequence[str], roles: InputLayout
+) -> tuple[Valves, InputLayout]:
     """Believe a status that never changes, and test it; one that does change is taken as true."""
     records = [*case.readings.tests, *(case.baseline.tests if case.baseline else ())]
     switches = case.model(Switchable).switches
@@ -95,7 +90,7 @@ def _with_reported_states(
     for column, channel in enumerate(roles.channels):
         if channel.quantity == "status" and channel.at in switches:
             values = np.concatenate([record.values[:, column] for record in records])
-            states = np.unique(values[np.isfinite(values)] > 0.5)
+            states = np.unique(running(channel, values[np.isfinite(values)]))
             if len(states) == 2:
                 operated.append(roles.layout.link_index[channel.at])
             elif len(states) == 1:
