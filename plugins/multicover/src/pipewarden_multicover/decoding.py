@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import attrs
 import numpy as np
 
 import pipewarden as pw
+from pipewarden.analysis import steady_runs
 from pipewarden_multicover.set_multicover import Codebook, nearest
 
 
@@ -122,9 +123,10 @@ def decode_as_published(book: Codebook, word: pw.Array) -> Decoding:
 def spells(book: Codebook, values: pw.Array, published: bool) -> list[SteadyOutputs]:
     """Decode each spell of a record of shape (times, sensors)."""
     decoder = decode_as_published if published else decode
-    found = [
-        SteadyOutputs(rows, word, decoder(book, word)) for rows, word in _cut_at_changes(values)
+    words = [
+        (slice(*run), np.fmax.reduce(values[slice(*run)])) for run in steady_runs(values).tolist()
     ]
+    found = [SteadyOutputs(rows, word, decoder(book, word)) for rows, word in words]
     liars = np.any([spell.decoding.liars for spell in found], axis=0)
     return [_drop_known_liars(spell, liars) for spell in found]
 
@@ -156,20 +158,6 @@ def _extend(episode: BurstEpisode, burst: Burst, spell: SteadyOutputs) -> None:
         episode.burst, episode.first = burst, spell
     elif not earlier.confirmed:  # Either spell may be mere lies, so neither rules a pipe out.
         episode.burst = Burst(earlier.fit | burst.fit, misfit, confirmed=False)
-
-
-def _cut_at_changes(values: pw.Array) -> Iterator[tuple[slice, pw.Array]]:
-    """Cut the record where an output changes, and fill each part's gaps from its other rows."""
-    gaps = np.isnan(values)
-    differs = (values[1:] != values[:-1]) & ~(gaps[1:] & gaps[:-1])
-    first, word = 0, values[0]
-    for row in (np.flatnonzero(differs.any(axis=1)) + 1).tolist():
-        if (np.abs(values[row] - word) > 0).any():
-            yield slice(first, row), word
-            first, word = row, values[row]
-        else:
-            word = np.fmax(word, values[row])
-    yield slice(first, len(values)), word
 
 
 def _drop_known_liars(spell: SteadyOutputs, liars: pw.Mask) -> SteadyOutputs:

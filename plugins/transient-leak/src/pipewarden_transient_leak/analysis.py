@@ -11,6 +11,7 @@ import numpy as np
 from scipy import ndimage
 
 import pipewarden as pw
+from pipewarden.analysis import runs
 from pipewarden.capabilities import FrequencyResponse, SinglePipe
 from pipewarden_transient_leak.fitting import PipeFamily, PipeFit, fit_pipe, rough_speed
 from pipewarden_transient_leak.glrt import TooFewRecordsError
@@ -119,8 +120,8 @@ def _taper_gaps(traces: Traces) -> tuple[pw.Indices, list[pw.Array]]:
     tapered = []
     for test, gaps in zip(traces.tests, lost, strict=True):
         taper = np.zeros((len(gaps), 1))
-        for (rows,) in ndimage.find_objects(ndimage.label(~gaps[:, kept].any(axis=1))[0]):
-            taper[rows, 0] = np.hanning(rows.stop - rows.start)
+        for first, stop in runs(np.asarray(~gaps[:, kept].any(axis=1))):
+            taper[first:stop, 0] = np.hanning(stop - first)
         tapered.append(test.values[:, kept] * taper)
     return kept, tapered
 

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import ndimage
 
 import pipewarden as pw
+from pipewarden.analysis import runs
 from pipewarden.limits import require_within
 from pipewarden_transient_leak.sampling import (
     USABLE,
@@ -232,13 +233,12 @@ def _unbroken_stretches(
     record: pw.Readings, step: float, factor: int, shortest: float
 ) -> list[pw.Array]:
     """Return the stretches of a baseline that have no long gap and last `shortest` seconds."""
-    runs = []
+    stretches = []
     for piece in _pieces(record, shortest):
         even = decimate(resample(piece, step), factor)
-        labels, count = ndimage.label((even.gaps <= 4 * _SHORT_GAP).all(axis=1))
-        if count:
-            runs += [even.values[span] for span in ndimage.find_objects(labels)]
-    return [run for run in runs if len(run) * step * factor >= shortest]
+        read = even.gaps.max(axis=1) <= 4 * _SHORT_GAP
+        stretches += [even.values[first:stop] for first, stop in runs(read)]
+    return [run for run in stretches if len(run) * step * factor >= shortest]
 
 
 def _cut_transient(
