@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from pipewarden._api.windows import When, seconds_of
-from pipewarden._kernel.arrays import Array, Indices
+from pipewarden._kernel.arrays import Array, Indices, Mask
 from pipewarden._kernel.errors import InputError
 from pipewarden._kernel.readings import Readings
 from pipewarden._kernel.scenario import Consumption, Scenario
@@ -122,7 +122,7 @@ def _rows(times: Array, start: float, end: float) -> slice:
     return slice(max(int(first), 0), int(np.searchsorted(times, end)) + 1)
 
 
-def _is_usable(stretch: Array) -> Array:
+def _is_usable(stretch: Array) -> Mask:
     missing = np.isnan(stretch).mean(axis=0)
     return np.asarray((missing <= _MOST_MISSING) & (np.nansum(stretch, axis=0) > 0))
 

@@ -15,6 +15,8 @@ from pipewarden._api.inflows import measured_consumption
 from pipewarden._api.loading import Sensors, load_readings, load_sensors
 from pipewarden._api.sigmas import with_default_sigma
 from pipewarden._api.windows import When, as_date, duration_of, seconds_of
+from pipewarden._kernel.arrays import Array
+from pipewarden._kernel.channel import Channel
 from pipewarden._kernel.choosing import sensor_of
 from pipewarden._kernel.errors import CapabilityError, InputError
 from pipewarden._kernel.network import Network
@@ -22,7 +24,7 @@ from pipewarden._kernel.readings import Readings
 from pipewarden._kernel.scenario import DemandShift, Leak, Scenario, SensorFault
 from pipewarden._kernel.tasks import Run
 from pipewarden._tables.grid import Source
-from pipewarden.capabilities import Consumers, Simulation
+from pipewarden.capabilities import Consumers, Graph, Simulation
 
 
 def simulate(
@@ -89,14 +91,22 @@ def simulate(
             )
             scenario = attrs.evolve(scenario, consumption=consumption)
     real = network.perturbed(model_error, generator(model_seed, 0)) if model_error else network
-    truth = {}
+    truth: dict[str, Array] = {}
+    warnings: tuple[str, ...] = ()
     if direct := [channel for channel in channels if channel.quantity in network.units.si]:
         for leak in scenario.leaks:
             if (leak.flow is None) == (leak.area is None):
                 raise InputError(
                     f"give the leak one size, as in {leak.at}=2L/s or {leak.at},area=1cm2."
                 )
-        values = real.simulate(scenario, direct, generator(seed, 1))
+        holes = _hole_gauges(network, scenario)
+        values = real.simulate(scenario, [*direct, *holes], generator(seed, 1))
+        warnings = tuple(
+            f"{hole.at} has no pressure in {dry.mean():.0%} of the record, and then its hole "
+            "lets nothing out."
+            for hole, dry in zip(holes, values.T[len(direct) :] <= 0, strict=True)
+            if dry.any()
+        )
         truth = {channel.id: values[:, column] for column, channel in enumerate(direct)}
     channels = tuple(with_default_sigma(c, truth.get(c.id, np.zeros(1))) for c in channels)
     scenario = attrs.evolve(
@@ -106,9 +116,18 @@ def simulate(
     recorded = [
         sensor_of(c).record(c if noise else attrs.evolve(c, sigma=0.0), run) for c in channels
     ]
+    values = np.column_stack(recorded)
     return Readings(
-        clock.times, np.column_stack(recorded), channels, clock.dated, scenario=scenario
+        clock.times, values, channels, clock.dated, warnings=warnings, scenario=scenario
     )
+
+
+def _hole_gauges(network: Network, scenario: Scenario) -> list[Channel]:
+    """Return a pressure gauge at each node with a hole, to tell whether water can leave by it."""
+    if not (isinstance(network, Graph) and "pressure" in network.units.si):
+        return []
+    nodes = [leak.at for leak in scenario.leaks if leak.area]
+    return [Channel(at, "pressure", at) for at in nodes if at in network.layout.node_index]
 
 
 def _clock(

@@ -70,7 +70,7 @@ def simulate(
     saving.save_readings(readings, output)
     if write_sensors:
         saving.save_sensors(readings.channels, write_sensors)
-    terminal.warn(model.assumptions())
+    terminal.warn([*model.assumptions(), *readings.warnings])
     if not (sensors or write_sensors):
         terminal.warn(["The model's usual sensors were used; --write-sensors FILE lists them."])
     click.echo(f"Simulated {len(readings.channels)} sensors, {readings.extent()}.")

@@ -6,7 +6,7 @@ The types that a capability hands out live in its own module.
 from pipewarden.capabilities.dynamics import Dynamics
 from pipewarden.capabilities.frequency_response import FrequencyResponse
 from pipewarden.capabilities.graph import Graph, SinglePipe
-from pipewarden.capabilities.operations import Operations
+from pipewarden.capabilities.operations import ControlHistory, Operations
 from pipewarden.capabilities.quadratic_law import QuadraticLaw
 from pipewarden.capabilities.simulation import Consumers, Simulation
 from pipewarden.capabilities.steady_state import SteadyState
@@ -14,6 +14,7 @@ from pipewarden.capabilities.switchable import Switchable
 
 __all__ = [
     "Consumers",
+    "ControlHistory",
     "Dynamics",
     "FrequencyResponse",
     "Graph",

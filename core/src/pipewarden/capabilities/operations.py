@@ -9,6 +9,14 @@ import attrs
 import numpy as np
 
 from pipewarden._kernel.arrays import Array
+from pipewarden._kernel.channel import Channel
+from pipewarden._kernel.readings import Readings
+
+AT_LIMIT = "at limit"
+"""The quantity of `Tank.at_limit`."""
+
+FULLY_OPEN = -1.0
+"""The `setting` reading of a valve that is open and does not regulate."""
 
 
 @attrs.frozen(eq=False)
@@ -22,6 +30,15 @@ class Tank:
     def volume(self, level: Array) -> Array:
         """Return the volume stored at these levels."""
         return np.interp(level, self.levels, self.volumes)
+
+    @property
+    def at_limit(self) -> Channel:
+        """A further boundary channel, which tells `solve` how to take a level near a limit.
+
+        With 1 the tank is full, or empty if that is nearer. With 0 it is neither, and has the very
+        level that was read. Otherwise a level within its noise of a limit is taken to be at it.
+        """
+        return Channel(f"{self.node} {AT_LIMIT}", AT_LIMIT, self.node)
 
 
 @attrs.frozen(eq=False)
@@ -59,12 +76,14 @@ class Control:
     """While all its `conditions` hold, `link` is to be open, or closed.
 
     A link stays as it is while no control applies. Of two that disagree the higher `priority` wins.
+    It can take `delay` seconds to act, so a reading may still show the link's earlier state.
     """
 
     link: str
     open: bool
     conditions: tuple[Condition, ...]
     priority: float = 0.0
+    delay: float = 0.0
 
 
 @runtime_checkable
@@ -86,3 +105,20 @@ class Operations(Protocol):
     @property
     def scheduled(self) -> Collection[str]:
         """The links that are also switched by something that `controls` cannot say, as a timer."""
+
+
+@runtime_checkable
+class ControlHistory(Protocol):
+    """A steady network that can follow its controls along a record.
+
+    `solve` knows one instant, so within a control's dead band it can only guess a link's state.
+    """
+
+    def link_states(self, readings: Readings) -> Readings:
+        """Return further boundary readings, at the same times, for switched links without a sensor.
+
+        `readings` are in SI, and hold every sensor and as long a past as there is. The channels
+        returned, often none, are of `status`, `setting` and `speed` and have no gaps. Give their
+        values to `solve` with the other boundary readings. Where the controls may or may not have
+        acted between two readings, the state is the one that fits the other sensors better.
+        """

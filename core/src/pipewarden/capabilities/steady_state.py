@@ -98,4 +98,6 @@ class SteadyState(Graph, Protocol):
 
         `boundary` holds readings of any of the `boundary_channels`; the model's own value at `time`
         stands in for one that is absent or NaN. `resistances` multiplies each link's resistance.
+        A link without a reading does what its controls order at these readings and this time; see
+        also `ControlHistory` and `Tank.at_limit` in `operations`.
         """

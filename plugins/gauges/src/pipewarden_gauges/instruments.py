@@ -114,13 +114,30 @@ class Status(Gauge):
 
     name: ClassVar[str] = "status"
     sites: ClassVar[tuple[Literal["node", "link"], ...]] = ("link",)
+    holds: ClassVar[bool] = True
     floor: ClassVar[float] = 0.01
 
     def noise(self, sigma: float, count: int, rng: np.random.Generator) -> pw.Array:
-        """Return none: a contact is open or closed."""
+        """Return none: this is what was commanded, not a measurement."""
         return np.zeros(count)
 
 
+@attrs.frozen
+class Speed(Status):
+    """A pump's speed, as a share of the speed of its curve; free of noise."""
+
+    name: ClassVar[str] = "speed"
+
+
+@attrs.frozen
+class Setting(Status):
+    """What a valve is set to hold: a pressure, a flow, a loss coefficient or an opening."""
+
+    name: ClassVar[str] = "setting"
+    share: ClassVar[float] = 0.001
+    floor: ClassVar[float] = 1e-6
+
+
 INSTRUMENTS: list[type[pw.Sensor]] = [
-    *(Pressure, Head, Level, Flow, Demand, Injection, Temperature, Status)
+    *(Pressure, Head, Level, Flow, Demand, Injection, Temperature, Status, Speed, Setting)
 ]

@@ -179,9 +179,9 @@ def test_controls_and_rules_are_put_in_terms_of_readings(load, zoo):
     )
     assert network.controls[0].conditions[0].value == pytest.approx(7)
     assert network.controls[1:] == [
-        Control("Boost", False, (late, low), 2),
-        Control("Boost", True, (early,), 2),
-        Control("Boost", True, (high,), 2),
+        Control("Boost", False, (late, low), 2, delay=180),
+        Control("Boost", True, (early,), 2, delay=180),
+        Control("Boost", True, (high,), 2, delay=180),
     ]
     assert network.scheduled == {"CA"}
 

@@ -7,6 +7,8 @@ valve's equation is its law, which for an active one holds a head or the flow.
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+
 import attrs
 import numpy as np
 from scipy.sparse import csc_array
@@ -40,10 +42,14 @@ class Linearisation:
 
 @attrs.frozen(eq=False)
 class Response:
-    """Derivatives of k readings, by node or by link: shapes are (nodes, k) and (links, k)."""
+    """Derivatives of k readings, by node or by link: shapes are (nodes, k) and (links, k).
+
+    `law` is per unit of each valve's extra loss, also where that stands for a head that it holds.
+    """
 
     demand: pw.Array
     loss: pw.Array
+    law: Mapping[int, pw.Array]
 
 
 class Adjoint:
@@ -111,4 +117,5 @@ class Adjoint:
         loss *= conductance[:, None]
         np.subtract.at(loss, (links, readings), through)
         loss[self._valves] = adjoint[self._nodes :] * (at.up * at.down)[self._valves, None]
-        return Response(adjoint[: self._nodes] * np.where(at.held, 1.0, -1.0)[:, None], loss)
+        law = dict(zip(self._valves.tolist(), adjoint[self._nodes :], strict=True))
+        return Response(adjoint[: self._nodes] * np.where(at.held, 1.0, -1.0)[:, None], loss, law)

@@ -1,104 +1,109 @@
-"""The readings that set a snapshot: levels, reservoir heads, pump flows and statuses."""
+"""The readings that set a snapshot: levels, reservoir heads, pump flows, statuses and settings."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Collection, Mapping, Sequence
+from typing import NamedTuple
 
 import attrs
 import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import breadth_first_order
 
 import pipewarden as pw
-from pipewarden.capabilities.operations import Tank
-from pipewarden.units import GRAVITY
+from pipewarden.capabilities.operations import AT_LIMIT, Tank
 from pipewarden_water.epanet.codes import Kind
+from pipewarden_water.epanet.controls import CLOSED
 from pipewarden_water.epanet.model import Model
-from pipewarden_water.epanet.probes import place_of
+from pipewarden_water.epanet.probes import gauge_of, place_of
 
-_NOISE_BAND = 3.0
+NOISE_BAND = 3.0
+"""The sigmas by which noise is taken to move a reading at most."""
+
+# However noisy its gauge, a tank counts as full or empty only within this share of its depth.
 _LEVEL_BAND = 0.01
-_ROUNDING = 1e-7
-_CLEARANCE = 1e-4
-_AGREEMENT = 0.25
+# Shares of a pump's usual flow: one below the first is always idle, one above the second never.
 _IDLE_BAND = (0.005, 0.1)
+# A pump on its curve agrees with its meter within this share; worn pumps are that far off.
+_AGREEMENT = 0.25
+_ROUNDING = 1e-7  # m
+_CLEARANCE = 1e-4  # m, enough for the engine to tell a tank from a full one
 
 
-@attrs.frozen
-class Role:
-    """What a boundary reading sets: a node's `level`, a link's `flow` or its `status`.
+class Role(NamedTuple):
+    """What a reading sets: a node's `level` or `limit`, a link's `flow`, `status` or `setting`.
 
     The value set is `reading * scale - datum`, and the level of a reservoir is its head. Noise
-    cannot tell a value from `low` or `high` when it is within `band` of it: an empty or a full
-    tank, an idle pump.
+    cannot tell the value from another within `band` of it.
     """
 
     sets: str
     place: int
     scale: float = 1.0
     datum: float = 0.0
-    low: float = -math.inf
-    high: float = math.inf
     band: float = 0.0
-
-    def value(self, reading: float) -> float:
-        """Return what this reading sets."""
-        value = reading * self.scale - self.datum
-        if value >= self.high - self.band:
-            return self.high
-        return self.low if value <= self.low + self.band else value
 
 
 def role_of(model: Model, pumps: Collection[int], channel: pw.Channel) -> Role | None:
-    """Return what the sensor would set, if anything."""
-    quantity, noise = channel.quantity, _NOISE_BAND * (channel.sigma or 0.0)
-    if quantity not in ("status", "flow", "level", "head", "pressure"):
+    """Return what the sensor would set, if anything. The flows of `pumps` can be imposed."""
+    quantity, noise = channel.quantity, NOISE_BAND * (channel.sigma or 0.0)
+    if quantity == AT_LIMIT:
+        place = place_of(model.layout, "level", channel.at)
+        return Role("limit", place) if place in model.tanks else None
+    if quantity not in ("status", "setting", "speed", "flow", "level", "head", "pressure"):
         return None
     place = place_of(model.layout, quantity, channel.at)
     if quantity == "status":
         return Role("status", place)
+    if quantity in ("setting", "speed"):
+        return Role("setting", place) if model.kinds[place] >= Kind.PUMP else None
     if quantity == "flow":
         if place not in pumps and not (model.kinds[place] == Kind.PUMP and place in model.operated):
             return None
         usual = float(np.median(model.curves[place].points[:, 0]))
         band = min(max(noise, _IDLE_BAND[0] * usual), _IDLE_BAND[1] * usual)
         if place in pumps:
-            return Role("flow", place, low=0.0, band=band)
+            return Role("flow", place, band=band)
         # The zone's demand sets the flow of this pump, and the reading only says whether it runs.
         return Role("status", place, scale=0.5 / band)
+    scale, datum = gauge_of(model, quantity, place)
     if place in model.tanks:
-        scale = 1 / ((model.units.density or 0.0) * GRAVITY) if quantity == "pressure" else 1.0
-        datum = float(model.elevations[place]) if quantity == "head" else 0.0
-        low, high = model.tanks[place].levels[[0, -1]].tolist()
-        band = min(noise * scale + _ROUNDING, _LEVEL_BAND * (high - low))
-        return Role("level", place, scale, datum, low, high, band)
-    return Role("level", place) if quantity == "head" and model.layout.fixed[place] else None
+        above_floor = float(model.elevations[place]) - datum
+        return Role("level", place, 1 / scale, above_floor, noise / scale + _ROUNDING)
+    if model.layout.fixed[place] and (quantity == "head" or place in model.initial_levels):
+        return Role("level", place, 1 / scale, -datum, noise / scale + _ROUNDING)
+    return None
 
 
 @attrs.frozen(eq=False)
 class Boundary:
-    """The readings of one snapshot by position. `roles` is `None` for one that set nothing."""
+    """The readings of one snapshot by position. `roles` is `None` for one that set nothing.
+
+    `levels` are as read, and `limits` has the level of each tank that is taken as full or empty.
+    `statuses` tells of every link of which any reading says whether it is open.
+    """
 
     roles: tuple[Role | None, ...]
     levels: dict[int, float]
+    limits: dict[int, float]
     flows: dict[int, float]
     statuses: dict[int, bool]
+    settings: dict[int, float]
+
+    def tank_levels(self, tanks: Mapping[int, Tank]) -> dict[int, float]:
+        """Return the levels to solve with: a tank that is at no limit stays just clear of both."""
+        levels = dict(self.levels)
+        for node in tanks.keys() & levels.keys():
+            ends = tanks[node].levels
+            levels[node] = min(max(levels[node], ends[0] + _CLEARANCE), ends[-1] - _CLEARANCE)
+        return levels | self.limits
 
     def with_pumps_on_curves(self) -> Boundary | None:
         """Return these readings with running pumps merely on, or `None` if there are none."""
-        running = {link: True for link, flow in self.flows.items() if flow > 0}
-        roles = [None if r and r.sets == "flow" and r.place in running else r for r in self.roles]
-        idle = {link: 0.0 for link in self.flows if link not in running}
-        return (
-            Boundary(tuple(roles), self.levels, idle, self.statuses | running) if running else None
-        )
-
-    def clear_of_limits(self, tanks: Mapping[int, Tank]) -> Boundary | None:
-        """Return these readings with no tank quite full or empty, or `None` if none is."""
-        levels = dict(self.levels)
-        for node in tanks.keys() & levels.keys():
-            low, high = tanks[node].levels[[0, -1]]
-            levels[node] = min(max(levels[node], low + _CLEARANCE), high - _CLEARANCE)
-        return attrs.evolve(self, levels=levels) if levels != self.levels else None
+        idle = {link: flow for link, flow in self.flows.items() if not flow}
+        roles = [None if r and r.sets == "flow" and r.place not in idle else r for r in self.roles]
+        return attrs.evolve(self, roles=tuple(roles), flows=idle) if idle != self.flows else None
 
     def agrees_with(self, flows: pw.Array) -> bool:
         """Tell whether the pumps carry about what they were read to."""
@@ -107,9 +112,10 @@ class Boundary:
         )
 
 
-def boundary_of(roles: Sequence[Role], readings: Sequence[float]) -> Boundary:
+def boundary_of(model: Model, roles: Sequence[Role], readings: Sequence[float]) -> Boundary:
     """Sort the readings that are there. A pump that is said to be off carries nothing."""
-    given: Mapping[str, dict[int, float]] = {"level": {}, "flow": {}, "status": {}}
+    given: dict[str, dict[int, float]]
+    given = {"level": {}, "limit": {}, "flow": {}, "status": {}, "setting": {}}
     used: list[Role | None] = []
     for role, reading in zip(roles, readings, strict=True):
         values = given[role.sets]
@@ -117,7 +123,62 @@ def boundary_of(roles: Sequence[Role], readings: Sequence[float]) -> Boundary:
             used.append(None)
             continue
         used.append(role)
-        values[role.place] = role.value(reading)
-    statuses = {link: value >= 0.5 for link, value in given["status"].items()}
-    flows = {link: flow * statuses.get(link, True) for link, flow in given["flow"].items()}
-    return Boundary(tuple(used), given["level"], flows, statuses)
+        value = reading * role.scale - role.datum
+        values[role.place] = 0.0 if role.sets == "flow" and value <= role.band else value
+    limits = {}
+    for role in filter(None, used):
+        if role.sets == "level" and role.place in model.tanks:
+            level, ends = given["level"][role.place], model.tanks[role.place].levels
+            limit = float(ends[-1] if 2 * level > ends[0] + ends[-1] else ends[0])
+            band = min(role.band, _LEVEL_BAND * (ends[-1] - ends[0]))
+            near = not ends[0] + band < level < ends[-1] - band
+            if given["limit"].get(role.place, near) >= 0.5:
+                limits[role.place] = limit
+    statuses = {
+        k: speed > 0 for k, speed in given["setting"].items() if model.kinds[k] == Kind.PUMP
+    }
+    statuses |= {link: flow > 0 for link, flow in given["flow"].items()}
+    statuses |= {link: value >= 0.5 for link, value in given["status"].items()}
+    flows = {link: flow * statuses[link] for link, flow in given["flow"].items()}
+    return Boundary(tuple(used), given["level"], limits, flows, statuses, given["setting"])
+
+
+def _reached(layout: pw.Layout, forward: pw.Mask, backward: pw.Mask, starts: pw.Indices) -> pw.Mask:
+    """Mark the nodes that are reached along `forward` links and against `backward` ones."""
+    size = len(layout.nodes)
+    entries = np.column_stack([np.full(len(starts), size), starts])
+    tails, heads = np.concatenate([entries, layout.ends[forward], layout.ends[backward, ::-1]]).T
+    graph = coo_array((np.ones(len(tails)), (tails, heads)), shape=(size + 1, size + 1))
+    reached = np.zeros(size + 1, dtype=np.bool_)
+    reached[breadth_first_order(graph.tocsr(), size, return_predecessors=False)] = True
+    return reached[:size]
+
+
+def imposable_pumps(model: Model) -> dict[int, frozenset[int]]:
+    """Return the pumps whose flow can be given, each with the tanks and reservoirs that it feeds.
+
+    Both sides of such a pump get their heads from elsewhere. A booster into a zone without a tank
+    is not one, as that zone's demand sets its flow; nor is a second stage behind check valves.
+    """
+    layout, kinds, fixed = model.layout, model.kinds, np.flatnonzero(model.layout.fixed)
+    suction, discharge = layout.ends.T
+    usable = np.array([told != CLOSED for told in model.initial], dtype=np.bool_)
+    usable[list(model.operated)] = True
+    pumps = kinds == Kind.PUMP
+    passable = ~pumps & usable
+    two_way = passable & (kinds != Kind.CHECK_PIPE)
+    anchored = _reached(layout, passable, passable & (kinds != Kind.PRV), fixed)
+    loose = ~_reached(layout, two_way, two_way, fixed)
+    staged = loose & _reached(layout, passable & loose[suction], two_way, discharge[pumps])
+    pumps &= anchored[suction] & anchored[discharge] & ~staged[suction]
+    if model.outflows.demand_law:
+        # The flow is passed on as demands at the two ends, which must not depend on pressure.
+        by_pressure = (model.outflows.emitters > 0) | (model.outflows.leak_growth is not None)
+        by_pressure[layout.ends[np.isin(kinds, (Kind.PRV, Kind.PSV))]] = True
+        by_pressure = (by_pressure | model.consumers) & ~layout.fixed
+        pumps &= ~by_pressure[suction] & ~model.consumers[discharge]
+    onward, back = passable & ~layout.fixed[suction], two_way & ~layout.fixed[discharge]
+    return {
+        pump: frozenset(fixed[_reached(layout, onward, back, discharge[[pump]])[fixed]].tolist())
+        for pump in np.flatnonzero(pumps).tolist()
+    }

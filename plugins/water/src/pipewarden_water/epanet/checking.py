@@ -34,7 +34,7 @@ def describe(model: Model) -> dict[str, str]:
     demand += ", pressure-driven" * bool(outflows.demand_law)
     demand += f", {np.count_nonzero(outflows.emitters)} emitters" * bool(outflows.emitters.any())
     in_use = np.count_nonzero(model.used_patterns)
-    rules = len({action.rule for action in model.rules.actions})
+    rules = len({action.address[1] for action in model.rules.actions if action.address})
     return {
         "model": f"EPANET network, {model.formula} head loss",
         "nodes": _counted([node.kind for node in layout.nodes]),
@@ -68,7 +68,7 @@ def _complaints(model: Model, state: State) -> dict[str, str]:
     """Return what is amiss by its kind, with the elements concerned."""
     layout, found = model.layout, {}
     try:
-        require_supply(layout, state)
+        require_supply(model, state)
     except pw.SolveError as error:
         return {"supply": str(error)}
     low = np.flatnonzero((state.heads < model.elevations) & (state.asked > 0) & ~layout.fixed)

@@ -31,9 +31,10 @@ class LinkValue(IntEnum):
     INITIAL_MODE = 4
     INITIAL_SETTING = 5
     FLOW = 8
+    STATUS = 11
     SETTING = 12
     PATTERN = 15
-    STATUS = 16
+    STATE = 16
     POWER = 18
     PUMP_CURVE = 19
     LOSS_CURVE = 24
@@ -77,7 +78,7 @@ class Status(IntEnum):
     SHORT_OF_PRESSURE = 7
 
 
-class Trigger(IntEnum):
+class ControlType(IntEnum):
     """Types of simple control."""
 
     BELOW = 0
@@ -104,6 +105,7 @@ class Clock(IntEnum):
     PATTERN_STEP = 3
     PATTERN_START = 4
     REPORT_STEP = 5
+    RULE_STEP = 7
     START_OF_DAY = 10
 
 

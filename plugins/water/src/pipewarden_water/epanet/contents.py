@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import contextlib
+
+import attrs
 import numpy as np
 from scipy.sparse import csr_array
 
 import pipewarden as pw
 from pipewarden.capabilities.operations import Tank
-from pipewarden.units import GRAVITY, Units, conversion
+from pipewarden.units import GRAVITY, Conversion, Units, conversion
 from pipewarden_water.epanet import head_loss
 from pipewarden_water.epanet.codes import (
     FLOW_UNITS,
@@ -21,20 +24,37 @@ from pipewarden_water.epanet.codes import (
     NodeValue,
     Option,
 )
-from pipewarden_water.epanet.engine import Project
+from pipewarden_water.epanet.controls import CLOSED, Command, command
+from pipewarden_water.epanet.engine import KILOWATTS_PER_HORSEPOWER, Project
 from pipewarden_water.epanet.head_loss import FOOT
 from pipewarden_water.epanet.model import Model, Outflows
 from pipewarden_water.epanet.patterns import read_patterns
-from pipewarden_water.epanet.rules import CLOSED, Command, RuleReader, command
+from pipewarden_water.epanet.rules import RuleReader
 from pipewarden_water.epanet.source import Source
 from pipewarden_water.epanet.splitting import open_project
 
-_SI = {"pressure": "Pa(g)", "head": "m", "level": "m", "status": "1"}
+_SI = {
+    "pressure": "Pa(g)",
+    "head": "m",
+    "level": "m",
+}
+_SI |= dict.fromkeys(("status", "speed", "setting"), "1")
 _SI |= dict.fromkeys(("flow", "demand", "injection"), "m3/s")
 # The engine takes a foot of water as 0.4333 psi, and reports kPa and bar by way of that.
 _ENGINE_DENSITY = conversion("psi", "Pa").scale * 0.4333 / (FOOT * GRAVITY)
 _WATER_VISCOSITY = 1.1e-5 * FOOT**2
-_KILOWATTS_PER_HORSEPOWER = 0.7457
+
+
+@attrs.frozen
+class _Units(Units):
+    """A valve's setting is a pressure, a flow or a number, as its unit shows."""
+
+    def conversion(self, quantity: str, unit: str | None = None) -> Conversion:
+        if quantity == "setting" and unit:
+            for like in ("pressure", "flow"):
+                with contextlib.suppress(pw.InputError):
+                    return Units.conversion(self, like, unit)
+        return Units.conversion(self, quantity, unit)
 
 
 class _Reader:
@@ -49,7 +69,7 @@ class _Reader:
         own |= dict.fromkeys(("flow", "demand", "injection"), flow)
         density = 1000.0 if project.pressure_unit in ("m", "ft") else _ENGINE_DENSITY
         self.density = density * project.option(Option.SPECIFIC_GRAVITY)
-        self.units = Units(_SI, own, self.density)
+        self.units = _Units(_SI, own, self.density)
         self.flow, self.length = (self.units.conversion(q).scale for q in ("flow", "head"))
         kinds = [project.integer("getlinktype", k) for k in project.indices(Count.LINKS)]
         self.kinds = np.array(kinds, dtype=np.intp)
@@ -103,7 +123,7 @@ class _Reader:
     def curves(self) -> dict[int, head_loss.Curve]:
         curves, scale = {}, np.array([self.flow, self.length])
         for link, power in _nonzero(self.links(LinkValue.POWER)).items():
-            horsepower = power if self.customary else power / _KILOWATTS_PER_HORSEPOWER
+            horsepower = power if self.customary else power / KILOWATTS_PER_HORSEPOWER
             curves[link] = head_loss.constant_power_curve(horsepower)
         for link, index in _nonzero(self.links(LinkValue.PUMP_CURVE)).items():
             if link not in curves:
@@ -191,8 +211,6 @@ def _read(project: Project, source: Source, splits: tuple[str, ...]) -> Model:
     formula = FORMULAS[int(project.option(Option.HEAD_LOSS_FORMULA))]
     levels = reader.nodes(NodeValue.LEVEL) * reader.length
     demand_patterns, base_demands = reader.demands()
-    scales = {"head": reader.length, "level": reader.length, "flow": reader.flow}
-    scales["pressure"] = reader.density * GRAVITY
     head_patterns = _nonzero(reader.nodes(NodeValue.PATTERN) * layout.fixed)
     return Model(
         source=source,
@@ -204,7 +222,7 @@ def _read(project: Project, source: Source, splits: tuple[str, ...]) -> Model:
         friction=reader.friction(formula),
         curves=reader.curves(),
         tanks=tanks,
-        initial_levels={node: float(levels[node]) for node in tanks},
+        initial_levels=dict.fromkeys(tanks, 0.0) | _nonzero(levels * layout.fixed),
         initial=reader.initial(),
         valve_settings=reader.links(LinkValue.INITIAL_SETTING),
         patterns=patterns,
@@ -213,5 +231,5 @@ def _read(project: Project, source: Source, splits: tuple[str, ...]) -> Model:
         head_patterns={n: int(p) for n, p in head_patterns.items() if n not in tanks},
         speed_patterns={k: int(p) for k, p in _nonzero(reader.links(LinkValue.PATTERN)).items()},
         outflows=reader.outflows(),
-        rules=RuleReader(project, layout, reader.kinds, scales, patterns.start_of_day).read(),
+        rules=RuleReader(project, layout, reader.kinds, reader.length, reader.flow).read(),
     )

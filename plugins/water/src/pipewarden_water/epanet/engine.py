@@ -6,9 +6,10 @@ The toolkit's C functions are called in the library that epanet-plus ships. Its 
 
 from __future__ import annotations
 
+import contextlib
 import ctypes
 import functools
-import importlib
+import importlib.metadata
 import locale
 import os
 import tempfile
@@ -21,18 +22,37 @@ from typing import Any
 import numpy as np
 
 import pipewarden as pw
-from pipewarden_water.epanet.codes import PRESSURE_UNITS, Count, LinkValue, NodeValue, Option
+from pipewarden_water.epanet.codes import (
+    FLOW_UNITS,
+    PRESSURE_UNITS,
+    US_FLOW_UNITS,
+    Clock,
+    Count,
+    LinkValue,
+    NodeValue,
+    Option,
+)
 from pipewarden_water.epanet.source import Source
 
-_LIBRARY = ctypes.CDLL(importlib.import_module("epanet").__file__)
+KILOWATTS_PER_HORSEPOWER = 0.7457
+_INPUT, _REPORT = "network.inp", "report.txt"
 _OPENING = threading.Lock()
 _FIRST_ERROR = 100  # Lower codes are warnings.
 _OUTPUTS: dict[str, Any] = {"i": ctypes.c_int, "l": ctypes.c_long, "d": ctypes.c_double}
 
 
 @functools.cache
+def _library() -> ctypes.CDLL:
+    """Load the engine by its file: owa-epanet, if it is installed, takes over the name `epanet`."""
+    for file in importlib.metadata.files("epanet-plus") or ():
+        if file.name.startswith("epanet.") and file.suffix in (".so", ".pyd"):
+            return ctypes.CDLL(str(file.locate()))
+    raise pw.PipewardenError("the EPANET engine is missing. Install epanet-plus again.")
+
+
+@functools.cache
 def _function(name: str) -> Callable[..., int]:
-    function: Callable[..., int] = getattr(_LIBRARY, f"EN_{name}")
+    function: Callable[..., int] = getattr(_library(), f"EN_{name}")
     return function
 
 
@@ -47,28 +67,31 @@ def _release(handle: ctypes.c_void_p) -> None:
     _function("deleteproject")(handle)
 
 
-def _open(source: Source, folder: Path, report: str) -> tuple[ctypes.c_void_p, int]:
-    handle, file = ctypes.c_void_p(), folder / "network.inp"
-    file.write_bytes(source.text.encode(source.encoding))
-    with _OPENING:
+def _open(folder: Path, report: str | None) -> tuple[ctypes.c_void_p, int]:
+    """Open the input file in this folder; a `report` is written beside it."""
+    # On Windows the engine reads a path in the ANSI code page, which lacks most letters.
+    inside = not str(folder).isascii()
+    prefix, handle = Path() if inside else folder, ctypes.c_void_p()
+    paths = [str(prefix / _INPUT), str(prefix / report) if report else os.devnull, ""]
+    with _OPENING, contextlib.chdir(folder) if inside else contextlib.nullcontext():
         # The engine switches to the user's locale, in which a decimal point may be a comma.
         numeric = locale.setlocale(locale.LC_NUMERIC)
         _function("createproject")(ctypes.byref(handle))
         locale.setlocale(locale.LC_NUMERIC, "C")
-        code = _function("open")(handle, os.fsencode(file), os.fsencode(report), b"")
+        code = _function("open")(handle, *(path.encode() for path in paths))
         locale.setlocale(locale.LC_NUMERIC, numeric)
-    if code < _FIRST_ERROR:
-        code = _function("openH")(handle)
-    else:
+    if code >= _FIRST_ERROR:
         _function("close")(handle)
     return handle, code
 
 
 def _refusal(source: Source, folder: Path) -> pw.InputError:
-    report = folder / "report.txt"
-    handle, code = _open(source, folder, str(report))
+    handle, code = _open(folder, _REPORT)
+    if code < _FIRST_ERROR:
+        code = _function("openH")(handle)
     _release(handle)
-    return source.refusal(report.read_text(source.encoding, "replace"), _message(code))
+    report = folder / _REPORT
+    return source.refusal(report.read_text("latin-1") if report.exists() else "", _message(code))
 
 
 class Project:
@@ -78,16 +101,31 @@ class Project:
     """
 
     def __init__(self, source: Source) -> None:
+        self._source = source
         with tempfile.TemporaryDirectory(prefix="pipewarden-") as folder:
-            self._handle, code = _open(source, Path(folder), os.devnull)
+            Path(folder, _INPUT).write_bytes(source.text.encode("ascii"))
+            self._handle, code = _open(Path(folder), None)
             weakref.finalize(self, _release, self._handle)
+            if code < _FIRST_ERROR:
+                self._correct_engine()
+                code = _function("openH")(self._handle)
             if code >= _FIRST_ERROR:
                 raise _refusal(source, Path(folder))
-        self._encoding = source.encoding
         self.call("setreport", "MESSAGES NO")
         self.set_option(Option.STATUS_REPORT, 0)
         self.pressure_unit = PRESSURE_UNITS[int(self.option(Option.PRESSURE_UNIT))]
         self.set_option(Option.PRESSURE_UNIT, PRESSURE_UNITS.index("m"))
+
+    def _correct_engine(self) -> None:
+        """Undo two faults that EPANET 2.3 has in reading a file."""
+        # It makes the rule step a tenth of the hydraulic one, in whole seconds, and divides by it.
+        if self.get("gettimeparam", "l", Clock.RULE_STEP)[0] < 1:
+            self.set_time(Clock.RULE_STEP, 1)
+        # It converts a pump's kilowatts to horsepower here, and again when the solver is opened.
+        if FLOW_UNITS[self.integer("getflowunits")] not in US_FLOW_UNITS:
+            powers = self.values(LinkValue.POWER, len(self.indices(Count.LINKS)))
+            for link in np.flatnonzero(powers > 0).tolist():
+                self.set_value(LinkValue.POWER, link, powers[link] * KILOWATTS_PER_HORSEPOWER)
 
     def call(self, name: str, *arguments: object) -> None:
         """Call the toolkit's `EN_name`, with a float for each C double; raise if it fails."""
@@ -97,7 +135,7 @@ class Project:
         if isinstance(argument, float):
             return ctypes.c_double(argument)
         if isinstance(argument, str):
-            return argument.encode(self._encoding)
+            return self._source.aliases.get(argument, argument).encode("ascii")
         return argument
 
     def _call(self, name: str, *arguments: object) -> None:
@@ -123,7 +161,7 @@ class Project:
         """Return an element's id."""
         result = ctypes.create_string_buffer(256)
         self.call(name, index, result)
-        return result.value.decode(self._encoding, "replace")
+        return self._source.restored(result.value.decode("ascii"))
 
     def indices(self, count: Count) -> range:
         """Return the toolkit's indices of the nodes, links, patterns, controls or rules."""

@@ -10,13 +10,13 @@ import numpy as np
 import pipewarden as pw
 from pipewarden import limits
 from pipewarden_water.epanet.codes import Clock, Kind, LinkValue, Mode, Status
+from pipewarden_water.epanet.controls import CLOSED, Command, command
 from pipewarden_water.epanet.hydraulics import Hydraulics, State
 from pipewarden_water.epanet.model import Model
-from pipewarden_water.epanet.rules import CLOSED, Command, command
+from pipewarden_water.epanet.rules import NO_SETTING, RULE_CLOSED, RULE_OPEN
 
 _LONGEST_RUN = 2**31 - 1
 _MOST_STEPS = 100_000
-_RULE_CLOSED, _RULE_OPEN, _NO_SETTING = 2, 1, -1e10
 
 
 def clock_text(seconds: float) -> str:
@@ -27,6 +27,7 @@ def clock_text(seconds: float) -> str:
 class Run:
     """A run from the file's initial state at the model time `origin`, with `held` links untouched.
 
+    At any origin but 0, a link begins as the clock left it the evening before.
     `elapsed` counts whole seconds. Each step is a call of `balance` and then of `advance`.
     """
 
@@ -42,11 +43,11 @@ class Run:
         self.hydraulics = hydraulics = Hydraulics(model)
         self._speed_patterns = {k: p for k, p in model.speed_patterns.items() if k not in held}
         self._bases = model.base_demands.T.tocsr()
-        for node, level in model.initial_levels.items():
-            hydraulics.set_level(node, level)
+        for node in model.tanks:
+            hydraulics.set_level(node, model.initial_levels[node])
         hydraulics.set_resistances(resistances)
-        hydraulics.set_commands(held)
-        hydraulics.hold(held, timers=True)
+        hydraulics.set_commands({**model.carried_over, **held} if origin else held)
+        hydraulics.hold(held, in_run=True)
         self._hold_against_rules(held)
         hydraulics.project.set_time(Clock.DURATION, _LONGEST_RUN)
         hydraulics.project.set_time(Clock.REPORT_STEP, _LONGEST_RUN)
@@ -57,11 +58,13 @@ class Run:
 
     def _hold_against_rules(self, held: Mapping[int, Command]) -> None:
         for action in self.model.rules.actions:
-            if told := held.get(action.link - 1):
-                status = _RULE_CLOSED if told == CLOSED else _RULE_OPEN
-                order = (0, told.setting) if told.mode == Mode.REGULATING else (status, _NO_SETTING)
-                setter = f"set{action.branch}action"
-                self.hydraulics.project.call(setter, action.rule, action.index, action.link, *order)
+            if action.address and (told := held.get(action.link)):
+                status = RULE_CLOSED if told == CLOSED else RULE_OPEN
+                order = (0, told.setting) if told.mode == Mode.REGULATING else (status, -NO_SETTING)
+                branch, *numbers = action.address
+                self.hydraulics.project.call(
+                    f"set{branch}action", *numbers, action.link + 1, *order
+                )
 
     def expected_demands(self) -> pw.Array:
         """Return the file's demands now."""
@@ -73,8 +76,10 @@ class Run:
         """Solve the network now."""
         model, hydraulics, now = self.model, self.hydraulics, self.origin + self.elapsed
         hydraulics.set_demands(demands)
-        for node, pattern in model.head_patterns.items():
-            hydraulics.set_level(node, model.elevations[node] * model.factor(pattern, now))
+        if model.head_patterns:
+            heads = model.source_heads(now)
+            for node in model.head_patterns:
+                hydraulics.set_level(node, heads[node])
         for link, pattern in self._speed_patterns.items():
             hydraulics.project.set_value(LinkValue.SETTING, link, model.factor(pattern, now))
         return hydraulics.balance()
@@ -107,28 +112,39 @@ class OwnRun:
     It goes only as far as it was asked for, and starts over after the model's `cycle`.
     """
 
-    def __init__(self, model: Model) -> None:
-        self._model = model
+    def __init__(self, model: Model, origin: float = 0.0) -> None:
+        self._model, self._origin = model, origin
         self._run: Run | None = None
         self._times: list[int] = []
-        self._heads: list[pw.Array] = []
+        self._levels: list[pw.Array] = []
         self._commands: list[dict[int, Command]] = []
+        self._later = OwnRun(model, model.cycle) if not origin and model.carried_over else self
 
-    def at(self, time: float) -> tuple[Mapping[int, float], Mapping[int, Command]]:
-        """Return the level of each tank and the command of each operated link."""
-        model, time = self._model, time % self._model.cycle
-        if time == 0 and not model.operated:
-            return model.initial_levels, {}
-        while not self._times or self._times[-1] <= time:
-            self._extend()
-        row = bisect.bisect_right(self._times, time) - 1
-        share = (time - self._times[row]) / (self._times[row + 1] - self._times[row])
-        levels = self._heads[row] + share * (self._heads[row + 1] - self._heads[row])
-        return dict(zip(model.tanks, levels.tolist(), strict=True)), self._commands[row]
+    def levels(self, time: float) -> dict[int, float]:
+        """Return the level of each tank."""
+        model = self._model
+        if time % model.cycle == 0:
+            return {node: model.initial_levels[node] for node in model.tanks}
+        run, row = self._reaching(time)
+        (first, last), (before, after) = run._times[row : row + 2], run._levels[row : row + 2]
+        levels = before + (time % model.cycle - first) / (last - first) * (after - before)
+        return dict(zip(model.tanks, levels.tolist(), strict=True))
+
+    def commands(self, time: float) -> Mapping[int, Command]:
+        """Return the command of each operated link."""
+        run, row = self._reaching(time)
+        return run._commands[row]
+
+    def _reaching(self, time: float) -> tuple[OwnRun, int]:
+        cycles, time = divmod(time, self._model.cycle)
+        run = self._later if cycles else self
+        while not run._times or run._times[-1] <= time:
+            run._extend()
+        return run, bisect.bisect_right(run._times, time) - 1
 
     def _extend(self) -> None:
         model = self._model
-        self._run = run = self._run or Run(model)
+        self._run = run = self._run or Run(model, self._origin)
         remedy = "Lengthen the file's hydraulic time step, or measure every tank and switched link."
         limits.require_within(len(self._times), _MOST_STEPS, "steps of the own run", remedy)
         try:
@@ -140,7 +156,7 @@ class OwnRun:
             ) from None
         tanks = np.array(list(model.tanks), dtype=np.intp)
         self._times.append(run.elapsed)
-        self._heads.append(state.heads[tanks] - model.elevations[tanks])
+        self._levels.append(state.heads[tanks] - model.elevations[tanks])
         self._commands.append({link: _command(model, state, link) for link in model.operated})
         run.advance()
 

@@ -5,8 +5,8 @@ from __future__ import annotations
 import ctypes
 import functools
 from collections.abc import Collection, Mapping
+from typing import NamedTuple
 
-import attrs
 import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
@@ -20,10 +20,9 @@ from pipewarden_water.epanet.codes import (
     NodeValue,
     Option,
     Status,
-    Trigger,
 )
+from pipewarden_water.epanet.controls import CLOSED, Command
 from pipewarden_water.epanet.model import Model
-from pipewarden_water.epanet.rules import CLOSED, Command
 from pipewarden_water.epanet.splitting import open_project
 
 _ITERATIONS = 0
@@ -36,8 +35,7 @@ _ABSURD_HEAD = 1e5
 _NO_FLOW = 1e-12
 
 
-@attrs.frozen(eq=False)
-class State:
+class State(NamedTuple):
     """A balanced network in SI, but for the `settings`, which are as in a `Command`.
 
     `asked` are the demands as given and `delivered` what the pressure allows of them. `emitted`
@@ -69,8 +67,9 @@ def _cut_off(layout: pw.Layout, open_links: bytes) -> pw.Mask:
     return ~supplied[parts]
 
 
-def require_supply(layout: pw.Layout, state: State) -> None:
+def require_supply(model: Model, state: State) -> None:
     """Raise unless every consumer is supplied, which the engine leaves to a warning."""
+    layout = model.layout
     stranded = np.flatnonzero(state.cut_off)
     stranded = stranded[np.abs(state.asked[stranded]) > _NO_FLOW]
     if len(stranded):
@@ -81,9 +80,11 @@ def require_supply(layout: pw.Layout, state: State) -> None:
         )
     heads = np.where(state.cut_off, 0.0, np.abs(state.heads))
     if not heads.max() < _ABSURD_HEAD:
+        border = (heads < _ABSURD_HEAD)[layout.ends].sum(axis=1) == 1
+        feeds = [f"{layout.links[k].kind} {layout.links[k].id}" for k in np.flatnonzero(border)]
         raise pw.SolveError(
             f"the demand around junction {layout.nodes[int(heads.argmax())].id} cannot be met at "
-            "any pressure. Check the valves and pumps that feed it."
+            f"any pressure. Check what feeds it: {pw.listed(feeds)}."
         )
 
 
@@ -102,6 +103,7 @@ class Hydraulics:
             scaled += [LinkValue.LEAK_AREA, LinkValue.LEAK_EXPANSION]
         self._as_filed = {what: project.values(what, self._links) for what in scaled}
         self._throttles = np.flatnonzero(model.kinds == Kind.TCV).tolist()
+        self._sustaining = np.flatnonzero(model.kinds == Kind.PSV).tolist()
         self._resistances: pw.Array | None = None
         self._commands: dict[int, Command] = {}
         self._demands = np.zeros(self._nodes)
@@ -196,22 +198,23 @@ class Hydraulics:
         self.project.call("setlinktype", ctypes.byref(ctypes.c_int(link + 1)), kind, 0)
         self.project.call("openH")
 
-    def hold(self, links: Collection[int], *, timers: bool) -> None:
-        """Keep the simple controls off these links; those by time act only if `timers`."""
-        key = (frozenset(links), timers)
+    def hold(self, links: Collection[int], *, in_run: bool) -> None:
+        """Keep the simple controls off these links. Only those on pressure act outside a run."""
+        key = (frozenset(links), in_run)
         if key == self._released:
             return
         self._released, simple = key, self.model.rules.simple
         wanted = {
             index
             for index, control in simple.items()
-            if control.link - 1 not in links and (timers or control.trigger < Trigger.TIMER)
+            if control.link - 1 not in links
+            and (in_run or (control.node and not self.model.layout.fixed[control.node - 1]))
         }
         # A control without a link is off. A disabled one would still act on a junction's pressure.
         for index in self._enabled - wanted:
             self.project.call("setcontrol", index, 0, 0, 0.0, 0, 0.0)
         for index in wanted - self._enabled:
-            self.project.call("setcontrol", index, *attrs.astuple(simple[index]))
+            self.project.call("setcontrol", index, *simple[index])
         self._enabled = wanted
 
     def restart(self, *, flows: bool) -> None:
@@ -221,22 +224,61 @@ class Hydraulics:
 
     def balance(self) -> State:
         """Solve, and again without those of the model's `stranded` consumers that are cut off."""
-        self._iterate()
-        state = self._state()
+        state = self._solved()
         unserved = [node for node in self.model.stranded if state.cut_off[node]]
         if not unserved:
             return state
         served = self._demands.copy()
         served[unserved] = 0.0
         self.set_demands(served)
+        return self._solved()
+
+    def _solved(self) -> State:
+        """Solve, with each sustaining valve open that would starve a zone with no other source.
+
+        So does EPANET 2.2. The 2.3 engine keeps the valve active, and the zone's heads sink.
+        """
         self._iterate()
-        return self._state()
+        state, settings = self._state(), {}
+        while starving := [k for k in self._sustaining if self._starves(k, state)]:
+            if starving[0] in settings:
+                break
+            settings[starving[0]] = float(state.settings[starving[0]])
+            self.project.set_value(LinkValue.STATUS, starving[0], Mode.OPEN)
+            self._iterate()
+            state = self._state()
+        for link, setting in settings.items():
+            self.project.set_value(LinkValue.SETTING, link, setting)
+            state.statuses[link], state.settings[link] = Status.SHORT_OF_PRESSURE, setting
+        return state
+
+    def _starves(self, valve: int, state: State) -> bool:
+        behind = self.model.layout.ends[valve, 1]
+        if state.statuses[valve] != Status.ACTIVE:
+            return False
+        others = state.open & (np.arange(self._links) != valve)
+        sunk = state.heads[behind] < self.model.elevations[behind]
+        return bool(sunk and self._cut_off(others.tobytes())[behind])
+
+    def _run(self) -> None:
+        try:
+            self.project.get("runH", "l")
+        except pw.SolveError:
+            model = self.model
+            detached = np.flatnonzero(self._cut_off(np.ones(self._links, np.bool_).tobytes()))
+            if not len(detached):
+                raise
+            raise pw.SolveError(
+                f"{model.source.path.name}: no link joins "
+                f"{pw.listed([model.layout.nodes[node].id for node in detached])} to a reservoir "
+                "or tank, so EPANET cannot solve the network. Connect or delete them."
+            ) from None
 
     def _iterate(self) -> None:
         """Solve as closely as rounding allows, and at least to the file's accuracy, or raise."""
         for rung, accuracy in enumerate(self._accuracies[self._rung :], self._rung):
             self.project.set_option(Option.ACCURACY, accuracy)
-            self.project.get("runH", "l")
+            self._run()
             iterations = self.project.number("getstatistic", _ITERATIONS)
             if iterations <= _AT_ONCE and rung < len(_ACCURACIES):
                 # If a closer accuracy was missed, rounding was in its way, and will be again.
@@ -254,7 +296,7 @@ class Hydraulics:
         def outflow(what: NodeValue) -> pw.Array:
             return values(what, self._nodes) * model.flow_scale
 
-        statuses = values(LinkValue.STATUS, self._links)
+        statuses = values(LinkValue.STATE, self._links)
         return State(
             heads=values(NodeValue.HEAD, self._nodes) * model.length_scale,
             flows=values(LinkValue.FLOW, self._links) * model.flow_scale,

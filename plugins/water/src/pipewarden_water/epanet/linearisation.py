@@ -59,6 +59,24 @@ def linearise(
     return Linearisation(up, down, gradient, held, _outflow_slopes(model, state, imposed)), loss
 
 
+def loss_per_setting(model: Model, state: State, laws: Linearisation, link: int) -> float:
+    """Return the extra loss in a link's linear law that an SI unit more of its setting makes."""
+    kind, setting, (start, end) = model.kinds[link], state.settings[link], model.layout.ends[link]
+    drop, gradient = state.heads[start] - state.heads[end], laws.gradient[link]
+    up, down = laws.up[link], laws.down[link]
+    if not (setting and (up or down)):
+        return 0.0
+    slopes = {
+        Kind.PUMP: (2 * drop - gradient * state.flows[link]) / setting,  # The affinity laws.
+        Kind.PRV: up - down,
+        Kind.PSV: up - down,
+        Kind.PBV: abs(drop - setting) < _AT_SETTING,
+        Kind.FCV: -gradient * model.flow_scale * (state.statuses[link] == Status.ACTIVE),
+        Kind.TCV: drop / setting,
+    }
+    return float(slopes.get(kind, 0.0) / model.setting_scales[link])
+
+
 def delivery(model: Model, state: State, imposed: list[int]) -> tuple[pw.Array, pw.Array]:
     """Return the derivatives of the delivered demands by those asked for, and by the head."""
     share, slope = np.ones(len(state.heads)), np.zeros(len(state.heads))

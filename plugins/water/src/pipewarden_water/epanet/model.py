@@ -11,13 +11,12 @@ from scipy.sparse import csr_array
 
 import pipewarden as pw
 from pipewarden.capabilities.operations import Tank
-from pipewarden.units import Units
+from pipewarden.units import GRAVITY, Units
 from pipewarden_water.epanet import head_loss
-from pipewarden_water.epanet.codes import (
-    Kind,
-)
+from pipewarden_water.epanet.codes import Kind
+from pipewarden_water.epanet.controls import CLOSED, Command, Controller, command
 from pipewarden_water.epanet.patterns import Patterns
-from pipewarden_water.epanet.rules import CLOSED, Command, Rules, command
+from pipewarden_water.epanet.rules import Rules
 from pipewarden_water.epanet.source import Source
 
 
@@ -42,7 +41,8 @@ class Model:
     `splits` are the pipes that were halved by a junction. `base_demands` has a row for each of
     `demand_patterns`. `initial` is what each link is told at the start. `head_patterns` and
     `speed_patterns` give the pattern of a reservoir or pump by its position, and `tanks` and
-    `curves` go by position too. The file itself cuts off the `stranded` consumers.
+    `curves` go by position too. A tank of diameter 0 is a reservoir with one of the
+    `initial_levels`. The file itself cuts off the `stranded` consumers.
     """
 
     source: Source
@@ -75,6 +75,11 @@ class Model:
     def length_scale(self) -> float:
         """The file's unit of length and head in metres."""
         return self.units.conversion("head").scale
+
+    @cached_property
+    def pascals_per_metre(self) -> float:
+        """The pressure under a metre of the liquid."""
+        return (self.units.density or 0.0) * GRAVITY
 
     @cached_property
     def elevations(self) -> pw.Array:
@@ -110,35 +115,59 @@ class Model:
         return self.patterns.cycle(self.used_patterns)
 
     @cached_property
+    def setting_scales(self) -> pw.Array:
+        """The SI size of the unit in which a `Command` has each link's setting."""
+        scales = dict.fromkeys((Kind.PRV, Kind.PSV, Kind.PBV), self.pascals_per_metre)
+        scales |= {Kind.FCV: self.flow_scale, Kind.PCV: 0.01}
+        return np.array([scales.get(kind, 1.0) for kind in self.kinds.tolist()])
+
+    @cached_property
+    def controllers(self) -> tuple[Controller, ...]:
+        """The controls and rules, by the links that they act on."""
+        return tuple(self.rules.controllers(self.initial, self.patterns.start_of_day, self.cycle))
+
+    @cached_property
+    def carried_over(self) -> dict[int, Command]:
+        """The links that a cycle after the first begins with otherwise than the file does."""
+        pairs = (p for c in self.controllers for p in zip(c.links, c.carried_over, strict=True))
+        return {link: told for link, told in pairs if told != self.initial[link]}
+
+    @cached_property
     def operated(self) -> tuple[int, ...]:
         """The links that a control, a rule or a speed pattern acts on."""
-        return tuple(sorted({*self.rules.commands, *self.speed_patterns}))
+        return tuple(sorted({*(a.link for a in self.rules.actions), *self.speed_patterns}))
+
+    @cached_property
+    def _ways_open(self) -> dict[int, list[Command]]:
+        ways = {link: [self.initial[link]] for link in self.operated}
+        for action in self.rules.actions:
+            ways[action.link].append(action.told)
+        return {link: [way for way in told if way != CLOSED] for link, told in ways.items()}
 
     @cached_property
     def modulated(self) -> frozenset[int]:
         """The operated links that have more than one way to be open."""
-        return frozenset(
-            link
-            for link in self.operated
-            if link in self.speed_patterns or len(set(self._ways_open(link))) > 1
-        )
-
-    def _ways_open(self, link: int) -> list[Command]:
-        told = [self.initial[link], *self.rules.commands.get(link, ())]
-        return [way for way in told if way != CLOSED]
-
-    @cached_property
-    def _opened(self) -> dict[int, Command]:
-        return {}
+        several = (link for link, ways in self._ways_open.items() if len(set(ways)) > 1)
+        return frozenset((*several, *self.speed_patterns))
 
     def opened(self, link: int) -> Command:
         """Return what "open" means for a link: as the file opens it, or else at its setting."""
-        if link not in self._opened:
-            kind = int(self.kinds[link])
-            setting = float(self.valve_settings[link]) if kind > Kind.PUMP else None
-            self._opened[link] = next(iter(self._ways_open(link)), command(kind, setting))
-        return self._opened[link]
+        told = (self._ways_open.get(link) or [self.initial[link]])[0]
+        if told != CLOSED:
+            return told
+        kind = int(self.kinds[link])
+        return command(kind, float(self.valve_settings[link]) if kind > Kind.PUMP else None)
 
     def factor(self, pattern: int, time: float) -> float:
         """Return one pattern's factor at one time."""
-        return float(self.patterns.factors(np.array([pattern]), time)[0])
+        patterns = self.patterns
+        period = int((time + patterns.start) // patterns.step) % patterns.lengths[pattern]
+        return float(patterns.values[patterns.offsets[pattern] + period])
+
+    def source_heads(self, time: float) -> dict[int, float]:
+        """Return the head of each reservoir at a model time."""
+        return {
+            node: (self.layout.nodes[node].elevation + self.initial_levels.get(node, 0.0))
+            * self.factor(self.head_patterns.get(node, 0), time)
+            for node in self.reservoirs
+        }

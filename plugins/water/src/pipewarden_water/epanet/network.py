@@ -16,14 +16,18 @@ from pipewarden.units import Units
 from pipewarden_water.epanet import checking
 from pipewarden_water.epanet.boundary import role_of
 from pipewarden_water.epanet.codes import Kind
+from pipewarden_water.epanet.controls import CLOSED
+from pipewarden_water.epanet.history import link_states
 from pipewarden_water.epanet.instruments import usual_sensors
 from pipewarden_water.epanet.model import Model
+from pipewarden_water.epanet.operations import checkable_controls
 from pipewarden_water.epanet.patterns import WEEK
 from pipewarden_water.epanet.probes import place_of
-from pipewarden_water.epanet.rules import CLOSED
 from pipewarden_water.epanet.simulation import Departures, play
 from pipewarden_water.epanet.snapshots import Snapshots
 from pipewarden_water.epanet.solution import Snapshot
+
+_SETTINGS = dict.fromkeys((Kind.PRV, Kind.PSV, Kind.PBV), "pressure") | {Kind.FCV: "flow"}
 
 
 @attrs.frozen(eq=False)
@@ -59,12 +63,25 @@ class EpanetNetwork(pw.Network):
         return checking.trial_run(self._model)
 
     def objection(self, channel: pw.Channel) -> str | None:
-        """Object to a level anywhere but in a tank."""
-        if channel.quantity == "level":
-            kind = self.layout.nodes[self.layout.node_index[channel.at]].kind
-            if kind != "tank":
-                other = "head" if kind == "reservoir" else "pressure"
-                return f'"{channel.at}" is a {kind}, and only a tank has a level. Use "{other}".'
+        """Object to a level, a speed or a setting where there is none."""
+        model, quantity, at = self._model, channel.quantity, channel.at
+        if quantity == "level" and (node := self.layout.node_index[at]) not in model.initial_levels:
+            kind = self.layout.nodes[node].kind
+            other = "head" if kind == "reservoir" else "pressure"
+            return f'"{at}" is a {kind}, and only a tank has a level. Use "{other}".'
+        if quantity not in ("speed", "setting"):
+            return None
+        link = Kind(model.kinds[self.layout.link_index[at]])
+        if link <= Kind.PIPE or link == Kind.GPV:
+            return f'"{at}" has no {quantity}. Use "status" for whether it is open.'
+        if (link == Kind.PUMP) != (quantity == "speed"):
+            return f'a pump has a "speed" and a valve a "setting", and "{at}" is a {link.name}.'
+        like, unit = _SETTINGS.get(link, "speed"), channel.unit or "1"
+        try:
+            self.units.conversion(like, unit)
+        except pw.InputError:
+            usual = self.units.own.get(like, "1 or %")
+            return f'the setting of {link.name} "{at}" needs a unit such as {usual}.'
         return None
 
     @property
@@ -92,7 +109,7 @@ class EpanetNetwork(pw.Network):
         return Demands(model.patterns.factors(model.demand_patterns, times), bases)
 
     def boundary_channels(self, channels: Sequence[pw.Channel]) -> tuple[pw.Channel, ...]:
-        """Pick the first sensor of each level, reservoir head, status and imposable pump flow."""
+        """Pick the first sensor of each level, source head, status, setting and imposable flow."""
         first: dict[tuple[str, int], pw.Channel] = {}
         for channel in sorted(channels, key=lambda channel: channel.quantity != "status"):
             if role := role_of(self._model, self._snapshots.pumps, channel):
@@ -122,6 +139,11 @@ class EpanetNetwork(pw.Network):
         given = snapshots.boundary(boundary or {})
         state, given = snapshots.solve(demands, float(time), given, real.held, resistances)
         return Snapshot(snapshots, state, given, resistances)
+
+    def link_states(self, readings: pw.Readings) -> pw.Readings:
+        """Return the statuses and settings that the controls give to links without a sensor."""
+        channels, values = link_states(self, self._snapshots, self._departures.held, readings)
+        return attrs.evolve(readings.select(()), values=values, channels=channels, repeats=())
 
     @property
     def switches(self) -> Mapping[str, bool]:
@@ -191,13 +213,14 @@ class EpanetNetwork(pw.Network):
     def controls(self) -> Sequence[Control]:
         """The controls and rules on levels, pressures, flows, statuses and spans of the day."""
         held = {self.layout.links[link].id for link in self._departures.held}
-        return [control for control in self._model.rules.controls if control.link not in held]
+        return [
+            control for control in checkable_controls(self._model)[0] if control.link not in held
+        ]
 
     @property
     def scheduled(self) -> Collection[str]:
         """The links that timers, speed patterns or rules on other things act on."""
-        model = self._model
-        return {self.layout.links[k].id for k in (*model.rules.unchecked, *model.speed_patterns)}
+        return {self.layout.links[link].id for link in checkable_controls(self._model)[1]}
 
 
 def _checked(values: pw.Array, size: int, what: str, place: str) -> pw.Array:

@@ -30,6 +30,7 @@ class Patterns:
     start: int
     start_of_day: int
     hydraulic_step: int
+    rule_step: int
     duration: int
 
     def factors(self, patterns: pw.Indices, times: pw.Array | float) -> pw.Array:
@@ -64,5 +65,6 @@ def read_patterns(project: Project) -> Patterns:
         start=times[Clock.PATTERN_START],
         start_of_day=times[Clock.START_OF_DAY],
         hydraulic_step=times[Clock.HYDRAULIC_STEP],
+        rule_step=times[Clock.RULE_STEP],
         duration=times[Clock.DURATION],
     )

@@ -3,21 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import attrs
 import numpy as np
 
 import pipewarden as pw
-from pipewarden.units import GRAVITY
+from pipewarden.capabilities.operations import FULLY_OPEN
+from pipewarden_water.epanet.codes import Status
 from pipewarden_water.epanet.hydraulics import State
 from pipewarden_water.epanet.model import Model
 
-HEAD, DEMAND, FLOW, STATUS = range(4)
+HEAD, DEMAND, FLOW, STATUS, SPEED, SETTING = range(6)
 _SOURCES = {"pressure": HEAD, "head": HEAD, "level": HEAD, "demand": DEMAND, "injection": DEMAND}
-_SOURCES |= {"flow": FLOW, "status": STATUS}
+_SOURCES |= {"flow": FLOW, "status": STATUS, "speed": SPEED, "setting": SETTING}
 
 
-@attrs.frozen(eq=False)
+@attrs.frozen(eq=False, slots=False)
 class Probes:
     """Each reading is `scale * (value - datum)`, for the value of a `source` at a `place`.
 
@@ -27,21 +29,47 @@ class Probes:
 
     sources: pw.Indices
     places: pw.Indices
-    positions: pw.Indices
     scales: pw.Array
     datums: pw.Array
     meters: pw.Indices
     inflows: pw.Array
 
+    @cached_property
+    def _groups(self) -> list[tuple[int, pw.Indices, pw.Indices]]:
+        rows = {s: np.flatnonzero(self.sources == s) for s in set(self.sources.tolist())}
+        return [(source, its, self.places[its]) for source, its in rows.items()]
+
     def read(self, state: State, consumed: pw.Array) -> pw.Array:
         """Return the readings, where the junctions' customers take `consumed`."""
-        heads = np.where(state.cut_off, np.nan, state.heads)
-        values: pw.Array = np.concatenate([heads, consumed, state.flows, state.open])[
-            self.positions
-        ]
+        values = np.empty(len(self.sources))
+        for source, rows, places in self._groups:
+            if source == HEAD:
+                values[rows] = np.where(state.cut_off[places], np.nan, state.heads[places])
+            elif source <= FLOW:
+                values[rows] = (consumed if source == DEMAND else state.flows)[places]
+            elif source == STATUS:
+                values[rows] = state.statuses[places] > int(Status.CLOSED)
+            elif source == SPEED:
+                values[rows] = state.settings[places] * (state.statuses[places] != Status.CLOSED)
+            else:
+                settings, statuses = state.settings[places], state.statuses[places]
+                idle = np.where(statuses > Status.CLOSED, FULLY_OPEN / self.scales[rows], np.nan)
+                values[rows] = np.where(
+                    (settings != 0) | (statuses == Status.ACTIVE), settings, idle
+                )
         if len(self.meters):
             values[self.meters] = self.inflows @ state.flows
         return self.scales * (values - self.datums)
+
+
+def gauge_of(model: Model, quantity: str, place: int) -> tuple[float, float]:
+    """Return the scale and the datum by which a sensor reads the value of its source."""
+    if quantity in ("pressure", "level"):
+        scale = model.pascals_per_metre if quantity == "pressure" else 1.0
+        return scale, float(model.elevations[place])
+    if quantity == "setting":
+        return float(model.setting_scales[place]), 0.0
+    return -1.0 if quantity == "injection" else 1.0, 0.0
 
 
 def place_of(layout: pw.Layout, quantity: str, at: str) -> int:
@@ -60,23 +88,18 @@ def place_of(layout: pw.Layout, quantity: str, at: str) -> int:
 def locate(model: Model, sensors: Sequence[tuple[str, str]]) -> Probes:
     """Return the probes for these quantities and places."""
     layout = model.layout
-    nodes, links = len(layout.nodes), len(layout.links)
     places = np.array([place_of(layout, *sensor) for sensor in sensors], dtype=np.intp)
     sources = np.array([_SOURCES[quantity] for quantity, _ in sensors], dtype=np.intp)
-    scale_of = {"pressure": (model.units.density or 0.0) * GRAVITY, "injection": -1.0}
-    datums = [
-        model.elevations[place] if quantity in ("pressure", "level") else 0.0
-        for (quantity, _), place in zip(sensors, places, strict=True)
-    ]
+    gauges = [gauge_of(model, s[0], place) for s, place in zip(sensors, places, strict=True)]
+    scales, datums = np.reshape(gauges, (-1, 2)).T
     demands = np.flatnonzero(sources == DEMAND)
     meters = demands[layout.fixed[places[demands]]]
     start, end = layout.ends.T
     return Probes(
         sources=sources,
         places=places,
-        positions=np.array([0, nodes, 2 * nodes, 2 * nodes + links])[sources] + places,
-        scales=np.array([scale_of.get(quantity, 1.0) for quantity, _ in sensors]),
-        datums=np.array(datums),
+        scales=scales,
+        datums=datums,
         meters=meters,
         inflows=(end == places[meters, None]) * 1.0 - (start == places[meters, None]),
     )

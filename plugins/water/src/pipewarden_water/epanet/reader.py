@@ -11,6 +11,7 @@ import attrs
 import pipewarden as pw
 from pipewarden.capabilities import (
     Consumers,
+    ControlHistory,
     Graph,
     Operations,
     Simulation,
@@ -32,6 +33,7 @@ class EpanetReader(pw.NetworkModel):
         Simulation,
         Operations,
         Consumers,
+        ControlHistory,
     )
 
     start_date: str | None = pw.option(

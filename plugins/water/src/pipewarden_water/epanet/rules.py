@@ -1,102 +1,101 @@
-"""The file's simple controls and rules: whom they command, and what a reading can check of them."""
+"""The file's simple controls and rules, as the engine has read them."""
 
 from __future__ import annotations
 
-import itertools
-from collections.abc import Iterator, Mapping
+import math
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import attrs
 
 import pipewarden as pw
-from pipewarden.capabilities.operations import Condition, Control
-from pipewarden_water.epanet.codes import Count, Kind, Mode, Trigger
+from pipewarden_water.epanet.codes import ControlType, Count
+from pipewarden_water.epanet.controls import (
+    CLOCK,
+    CLOSED,
+    IS_ACTIVE,
+    IS_CLOSED,
+    IS_OPEN,
+    TIME,
+    Command,
+    Controller,
+    Order,
+    Premise,
+    Trigger,
+    command,
+)
 from pipewarden_water.epanet.engine import Project
-from pipewarden_water.epanet.patterns import DAY
 
-_NO_SETTING = 1e10  # Stands for OPEN in a control, and its negative for CLOSED.
-_OR, _NODE = 3, 6
-_VARIABLES = {1: "head", 2: "head", 3: "level", 4: "pressure", 5: "flow", 6: "status", 10: "clock"}
-_ABOVE = {2: False, 3: True, 4: False, 5: True, 8: False, 9: True}
-_IS = {0: True, 1: False, 6: True, 7: False}
-_IS_OPEN, _IS_CLOSED = 1, 2
-_MOST_ALTERNATIVES = 64
-
-
-class Command(NamedTuple):
-    """What a link is told. The `setting` is a pump's speed, or a valve's in the project's units."""
-
-    mode: Mode
-    setting: float = 0.0
+NO_SETTING = 1e10  # Stands for OPEN in a control, and its negative for CLOSED.
+RULE_OPEN, RULE_CLOSED = 1, 2
+_STATUSES = {RULE_OPEN: IS_OPEN, RULE_CLOSED: IS_CLOSED, 3: IS_ACTIVE}
+_OR, _SYSTEM = 3, 8
+_QUANTITIES = ("demand", "head", "head", "level", "pressure", "flow", "status", "setting", "power")
+_TIMES = ("time", "clock", "fill time", "drain time")
+_RELATIONS = ("=", "<>", "<=", ">=", "<", ">", "=", "<>", "<", ">")
+_TOLERANCE = 1e-3  # The engine's, in the file's units, when a rule compares two values.
 
 
-CLOSED = Command(Mode.CLOSED)
-
-
-def command(kind: int, setting: float | None) -> Command:
-    """Return the command that gives a link this setting, or without one opens it fully."""
-    if setting is None or kind == Kind.GPV:
-        return Command(Mode.OPEN, 1.0 if kind == Kind.PUMP else 0.0)
-    if kind > Kind.PUMP:
-        return Command(Mode.REGULATING, setting)
-    return Command(Mode.OPEN, setting if kind == Kind.PUMP else 0.0) if setting > 0 else CLOSED
-
-
-@attrs.frozen
-class SimpleControl:
+class SimpleControl(NamedTuple):
     """A line of [CONTROLS], as the toolkit passes it: `link` and `node` count from 1."""
 
-    trigger: int
+    type: int
     link: int
     setting: float
     node: int
     level: float
 
 
-@attrs.frozen
-class Action:
-    """An action of a rule: `branch` is `then` or `else`, and `rule` and `index` count from 1."""
+class Action(NamedTuple):
+    """What a link is told, and when. `address` is a rule's branch, number and action's number."""
 
-    rule: int
-    branch: str
-    index: int
     link: int
+    told: Command
+    trigger: Trigger
+    if_closed: bool = False
+    address: tuple[str, int, int] | None = None
 
 
 @attrs.frozen(eq=False)
 class Rules:
-    """`commands` holds, for the position of each link, all that it may be told.
-
-    `controls` say as much of it as readings can check, which is not all for the `unchecked` links.
-    """
+    """The `simple` controls by their number, and the `actions` of these and then of the rules."""
 
     simple: Mapping[int, SimpleControl]
     actions: tuple[Action, ...]
-    commands: Mapping[int, list[Command]]
-    controls: tuple[Control, ...]
-    unchecked: frozenset[int]
 
-
-@attrs.frozen
-class _Order:
-    """A link's command, and sets of conditions that give it: all there are, if `complete`."""
-
-    link: int
-    told: Command
-    alternatives: list[tuple[Condition, ...]]
-    complete: bool
-    priority: float = 0.0
+    def controllers(
+        self, initial: Sequence[Command], start_of_day: int, cycle: int
+    ) -> Iterator[Controller]:
+        """Group the links by their triggers, which are put in the engine's order of precedence."""
+        # Controls act after the rules, and the last has its way. Of equal rules the first has.
+        controls = [action for action in self.actions if action.address is None]
+        rules = [action for action in self.actions if action.address is not None]
+        rules.sort(key=lambda action: -(action.trigger.priority or 0.0))
+        by_link: dict[int, list[Action]] = {}
+        for action in (*reversed(controls), *rules):
+            by_link.setdefault(action.link, []).append(action)
+        groups: dict[frozenset[Trigger], list[int]] = {}
+        for link, actions in by_link.items():
+            groups.setdefault(frozenset(action.trigger for action in actions), []).append(link)
+        for links in groups.values():
+            orders = []
+            for trigger in dict.fromkeys(action.trigger for action in by_link[links[0]]):
+                given = [next(a for a in by_link[link] if a.trigger == trigger) for link in links]
+                told, if_closed = tuple(a.told for a in given), tuple(a.if_closed for a in given)
+                orders.append(Order(trigger, told, if_closed))
+            start = tuple(initial[link] for link in links)
+            yield Controller(tuple(links), start, tuple(orders), start_of_day, cycle)
 
 
 @attrs.frozen(eq=False)
 class RuleReader:
-    """Reads a project's rules. `scales` has the SI size of the project's unit of each quantity."""
+    """Reads a project's rules. `length` and `flow` are the SI sizes of the file's units."""
 
     project: Project
     layout: pw.Layout
     kinds: pw.Indices
-    scales: Mapping[str, float]
-    start_of_day: int
+    length: float
+    flow: float
 
     def read(self) -> Rules:
         """Return the controls and rules that are enabled."""
@@ -106,80 +105,59 @@ class RuleReader:
             for index in project.indices(Count.CONTROLS)
             if project.integer("getcontrolenabled", index)
         }
-        orders = [self._simple_order(control) for control in simple.values()]
-        actions = []
+        actions = [self._control_action(control) for control in simple.values()]
         for rule in project.indices(Count.RULES):
             if project.integer("getruleenabled", rule):
-                for action, order in self._rule_orders(rule):
-                    actions.append(action)
-                    orders.append(order)
-        commands: dict[int, list[Command]] = {}
-        controls = []
-        for order in orders:
-            commands.setdefault(order.link, []).append(order.told)
-            name, opens = self.layout.links[order.link].id, order.told != CLOSED
-            controls += [Control(name, opens, when, order.priority) for when in order.alternatives]
-        unchecked = frozenset(order.link for order in orders if not order.complete)
-        return Rules(simple, tuple(actions), commands, tuple(controls), unchecked)
+                actions += self._rule_actions(rule)
+        return Rules(simple, tuple(actions))
 
-    def _simple_order(self, control: SimpleControl) -> _Order:
-        link = control.link - 1
-        setting = None if control.setting >= _NO_SETTING else control.setting
-        told = CLOSED if control.setting <= -_NO_SETTING else command(self.kinds[link], setting)
-        if control.trigger not in (Trigger.BELOW, Trigger.ABOVE):
-            return _Order(link, told, [], complete=False)
-        node = self.layout.nodes[control.node - 1]
-        quantity = "level" if node.fixed else "pressure"
-        value = control.level * self.scales[quantity]
-        when = Condition(quantity, node.id, control.trigger == Trigger.ABOVE, value)
-        return _Order(link, told, [(when,)], complete=True)
+    def _control_action(self, control: SimpleControl) -> Action:
+        link, node = control.link - 1, control.node - 1
+        setting = None if control.setting >= NO_SETTING else control.setting
+        told = CLOSED if control.setting <= -NO_SETTING else command(self.kinds[link], setting)
+        if control.type in (ControlType.TIMER, ControlType.CLOCK):
+            clock = TIME if control.type == ControlType.TIMER else CLOCK
+            premise = Premise(clock, control.level, control.level)
+        else:
+            quantity = "level" if self.layout.nodes[node].fixed else "pressure"
+            relation = ">=" if control.type == ControlType.ABOVE else "<="
+            premise = self._premise(quantity, node, relation, control.level)
+        return Action(link, told, Trigger(((premise,),)))
 
-    def _rule_orders(self, rule: int) -> Iterator[tuple[Action, _Order]]:
+    def _rule_actions(self, rule: int) -> Iterator[Action]:
         premises, thens, elses, priority = self.project.get("getrule", "iiid", rule)
         # The engine reads "A OR B AND C" as "(A OR B) AND C".
-        clauses: list[list[tuple[Condition, ...] | None]] = []
-        for index in range(1, premises + 1):
-            joint, *premise = self.project.get("getpremise", "iiiiiid", rule, index)
-            if joint != _OR or not clauses:
-                clauses.append([])
-            clauses[-1].append(self._conditions(*premise))
-        known = [[premise for premise in clause if premise] for clause in clauses]
-        choices = itertools.islice(itertools.product(*known), _MOST_ALTERNATIVES)
-        holds = [sum(choice, ()) for choice in choices]
-        fails = [
-            tuple(attrs.evolve(premise[0], above=not premise[0].above) for premise in usable)
-            for clause, usable in zip(clauses, known, strict=True)
-            if len(clause) == len(usable) and all(len(premise) == 1 for premise in usable)
-        ]
-        complete = len(fails) == len(clauses) and len(holds) < _MOST_ALTERNATIVES
-        for branch, count, alternatives in (("then", thens, holds), ("else", elses, fails)):
+        clauses: list[tuple[Premise, ...]] = []
+        for number in range(1, premises + 1):
+            joint, holder, index, variable, relation, status, value = self.project.get(
+                "getpremise", "iiiiiid", rule, number
+            )
+            quantity = (*_QUANTITIES, *_TIMES)[variable]
+            if holder == _SYSTEM:
+                quantity, index = "total demand" if quantity == "demand" else quantity, 1
+            value = _STATUSES.get(status, value)
+            premise = self._premise(quantity, index - 1, _RELATIONS[relation], value)
+            clauses.append((*clauses.pop(), premise) if joint == _OR and clauses else (premise,))
+        for branch, count in (("then", thens), ("else", elses)):
+            trigger = Trigger(tuple(clauses), branch == "else", priority)
             for index in range(1, count + 1):
                 link, status, setting = self.project.get(f"get{branch}action", "iid", rule, index)
-                told = command(self.kinds[link - 1], None if setting <= -_NO_SETTING else setting)
-                told = CLOSED if status == _IS_CLOSED else told
-                order = _Order(link - 1, told, alternatives, complete, priority)
-                yield Action(rule, branch, index, link), order
+                bare = setting <= -NO_SETTING
+                told = command(self.kinds[link - 1], None if bare else setting)
+                told = CLOSED if status == RULE_CLOSED else told
+                if_closed = bare and told != CLOSED
+                yield Action(link - 1, told, trigger, if_closed, (branch, rule, index))
 
-    def _conditions(
-        self, holder: int, index: int, variable: int, relation: int, status: int, value: float
-    ) -> tuple[Condition, ...] | None:
-        """Put a premise in terms of readings, if it can be."""
-        quantity = _VARIABLES.get(variable)
-        layout = self.layout
-        at = (layout.nodes if holder == _NODE else layout.links)[index - 1].id if index else ""
-        if quantity == "status" and relation in _IS and status in (_IS_OPEN, _IS_CLOSED):
-            return (Condition(quantity, at, _IS[relation] == (status == _IS_OPEN), 0.5),)
-        if quantity in (None, "status") or relation not in _ABOVE:
-            return None
-        if quantity != "clock":
-            return (Condition(str(quantity), at, _ABOVE[relation], value * self.scales[quantity]),)
-        # A span of the wall clock is one of model time, unless the run starts inside it.
-        first, last = (value, DAY) if _ABOVE[relation] else (0.0, value)
-        if first < self.start_of_day < last:
-            return None
-        begin = (first - self.start_of_day) % DAY
-        bounds = (
-            Condition("clock", "", True, begin),
-            Condition("clock", "", False, begin + last - first),
-        )
-        return tuple(bound for bound in bounds if 0 < bound.value < DAY)
+    def _premise(self, quantity: str, place: int, relation: str, value: float) -> Premise:
+        """Put a comparison in SI, but for a setting, which stays in the units of a `Command`."""
+        variable, slack = (quantity, place), _TOLERANCE * (relation in ("=", "<>"))
+        scale = self.length if quantity in ("head", "level") else 1.0
+        scale = self.flow if quantity in ("flow", "demand", "total demand") else scale
+        if variable in (CLOCK, TIME):
+            value, slack = value // 1 + {"<": -1, ">": 1}.get(relation, 0), 0.0
+        value, slack = value * scale, slack * scale
+        if quantity in ("level", "pressure"):
+            variable, value = ("head", place), value + self.layout.nodes[place].elevation
+        low = -math.inf if relation in ("<", "<=") else value - slack
+        high = math.inf if relation in (">", ">=") else value + slack
+        return Premise(variable, low, high, relation != "<>", quantity)

@@ -12,11 +12,11 @@ from pipewarden import limits
 from pipewarden.units import GRAVITY, conversion
 from pipewarden_water.epanet.codes import NodeValue, Option
 from pipewarden_water.epanet.contents import read_model
+from pipewarden_water.epanet.controls import Command
 from pipewarden_water.epanet.extended import Run, clock_text
-from pipewarden_water.epanet.hydraulics import require_supply
+from pipewarden_water.epanet.hydraulics import State, require_supply
 from pipewarden_water.epanet.model import Model
 from pipewarden_water.epanet.probes import locate
-from pipewarden_water.epanet.rules import Command
 from pipewarden_water.epanet.splitting import MIDDLE
 from pipewarden_water.epanet.wandering import Wandering
 
@@ -78,6 +78,7 @@ class _Leaks:
             else model.layout.node_index[leak.at]
             for leak in leaks
         ]
+        self._flowing: set[int] = set()
         self._holes = any(leak.flow is None for leak in leaks)
         if self._holes and model.outflows.emitter_exponent != 0.5:
             if model.outflows.emitters.any():
@@ -101,7 +102,18 @@ class _Leaks:
         if self._holes:
             for node in self._nodes:
                 self._run.hydraulics.project.set_value(NodeValue.EMITTER, node, emitters[node])
+            self._flowing = {n for n in self._nodes if emitters[n] > outflows.emitters[n]}
         return flows
+
+    def shut_dry_holes(self, state: State) -> bool:
+        """Shut the holes under no pressure, as an emitter would draw water in; tell if any was."""
+        model = self._run.model
+        dry = {node for node in self._flowing if state.heads[node] < model.elevations[node]}
+        for node in dry:
+            filed = model.outflows.emitters[node]
+            self._run.hydraulics.project.set_value(NodeValue.EMITTER, node, filed)
+        self._flowing -= dry
+        return bool(dry)
 
 
 def play(
@@ -139,7 +151,9 @@ def play(
         asked = demands + leaks.open(lag + run.elapsed) if scenario.leaks else demands
         try:
             state = run.balance(asked)
-            require_supply(model.layout, state)
+            while leaks.shut_dry_holes(state):
+                state = run.balance(asked)
+            require_supply(model, state)
         except pw.SolveError as error:
             raise pw.SolveError(
                 f"the simulation fails at {clock_text(run.elapsed)}: {error}"

@@ -12,16 +12,18 @@ import numpy as np
 
 import pipewarden as pw
 from pipewarden_water.epanet.adjoint import Adjoint
-from pipewarden_water.epanet.boundary import Boundary, Role, boundary_of, role_of
+from pipewarden_water.epanet.boundary import Boundary, Role, boundary_of, imposable_pumps, role_of
 from pipewarden_water.epanet.codes import Kind, NodeValue, Status
+from pipewarden_water.epanet.controls import CLOSED, Command
 from pipewarden_water.epanet.extended import OwnRun
 from pipewarden_water.epanet.hydraulics import Hydraulics, State, require_supply
 from pipewarden_water.epanet.model import Model
 from pipewarden_water.epanet.probes import Probes, locate
-from pipewarden_water.epanet.pumping import imposable_pumps
-from pipewarden_water.epanet.rules import CLOSED, Command
+from pipewarden_water.epanet.switching import Switching
 
-_SUNK = 1e4
+_SUNK = 1e4  # m, deeper than any pressure that a demand could ask for
+# Rules on solved values settle in as many rounds as they form a chain; more means that they hunt.
+_MOST_ROUNDS = 4
 
 
 class Snapshots(threading.local):
@@ -63,7 +65,7 @@ class Snapshots(threading.local):
     def boundary(self, readings: Mapping[pw.Channel, float]) -> Boundary:
         """Return what these readings set."""
         roles = [self._roles.get(channel) or self._role(channel) for channel in readings]
-        return boundary_of(roles, [float(reading) for reading in readings.values()])
+        return boundary_of(self.model, roles, [float(reading) for reading in readings.values()])
 
     def _role(self, channel: pw.Channel) -> Role:
         role = role_of(self.model, self.pumps, channel)
@@ -88,7 +90,7 @@ class Snapshots(threading.local):
         failure, solved = "", []
         for reading in self._readings_of(boundary):
             try:
-                state = self._attempt(demands, time, held, reading)
+                state = self._settled(demands, time, held, reading)
             except pw.SolveError as error:
                 # Only the text: the error would keep every caller's frame and arrays alive.
                 failure = failure or str(error)
@@ -103,23 +105,25 @@ class Snapshots(threading.local):
     def _readings_of(self, boundary: Boundary) -> Iterator[Boundary]:
         """Yield the ways to take the readings, the most literal first."""
         tanks = self.model.tanks
-        levels = boundary.levels
-        full = {n for n in tanks.keys() & levels.keys() if levels[n] >= tanks[n].levels[-1]}
+        full = {node for node, level in boundary.limits.items() if level == tanks[node].levels[-1]}
         if not (full and any(q > 0 and self.pumps[k] <= full for k, q in boundary.flows.items())):
             yield boundary
         # Full tanks or a closed link can leave a running pump as all that sets a zone's head.
         if on_curves := boundary.with_pumps_on_curves():
             yield on_curves
         # Or a tank that reads full or empty, and is the only way in or out, is not quite so.
-        if clear := boundary.clear_of_limits(tanks):
-            yield clear
+        if boundary.limits:
+            yield attrs.evolve(boundary, limits={})
 
-    def _attempt(
+    def _settled(
         self, demands: pw.Array, time: float, held: Mapping[int, Command], boundary: Boundary
     ) -> State:
+        """Solve, and again while that makes a rule give another order."""
         model, hydraulics = self.model, self._hydraulics
-        levels, commands, untouchable = self._setting(time, boundary, held)
-        drawn = demands.copy()
+        levels = model.source_heads(time) | boundary.tank_levels(model.tanks)
+        if not model.tanks.keys() <= levels.keys():
+            levels = self._own_run.levels(time) | levels
+        drawn = demands.copy() if boundary.flows else demands
         for link, flow in boundary.flows.items():
             drawn[model.layout.ends[link, 0]] += flow
             drawn[model.layout.ends[link, 1]] -= flow
@@ -127,44 +131,21 @@ class Snapshots(threading.local):
             self._sink({int(model.layout.ends[link, 0]) for link in boundary.flows})
         for node, level in levels.items():
             hydraulics.set_level(node, level)
-        hydraulics.set_demands(drawn)
-        hydraulics.set_commands(commands)
-        hydraulics.hold(untouchable, timers=False)
-        state = self._balanced()
-        if not boundary.flows:
-            return state
-        for link, flow in boundary.flows.items():
-            state.flows[link] = flow
-            running = boundary.statuses.get(link, flow > 0)
-            state.statuses[link] = Status.OPEN if running else Status.CLOSED
-        return attrs.evolve(state, asked=demands, delivered=state.delivered - drawn + demands)
-
-    def _setting(
-        self, time: float, boundary: Boundary, held: Mapping[int, Command]
-    ) -> tuple[dict[int, float], dict[int, Command], set[int]]:
-        """Return the levels, the commands, and the links that the controls must leave alone."""
-        model = self.model
-        given = {link: told != CLOSED for link, told in held.items()} | boundary.statuses
-        given |= dict.fromkeys(boundary.flows, False)
-        levels: dict[int, float] = {}
-        commands: dict[int, Command] = {}
-        if not (
-            model.tanks.keys() <= boundary.levels.keys()
-            and all(k in given and not (given[k] and k in model.modulated) for k in model.operated)
-        ):
-            own_levels, own_commands = self._own_run.at(time)
-            levels |= own_levels
-            commands |= own_commands
-        for link, is_open in given.items():
-            if not is_open:
-                commands[link] = CLOSED
-            elif link not in model.modulated or commands.get(link, CLOSED) == CLOSED:
-                commands[link] = model.opened(link)
-        for node in model.reservoirs:
-            pattern = model.head_patterns.get(node)
-            levels[node] = model.elevations[node] * (model.factor(pattern, time) if pattern else 1)
-        levels |= boundary.levels
-        return levels, commands, set(given)
+        switching = Switching(model, time, boundary, held, self._own_run)
+        hydraulics.hold(switching.given.keys(), in_run=False)
+        for _ in range(_MOST_ROUNDS):
+            hydraulics.set_demands(drawn)
+            hydraulics.set_commands(switching.commands | dict.fromkeys(boundary.flows, CLOSED))
+            state = self._balanced()
+            for link, flow in boundary.flows.items():
+                state.flows[link] = flow
+                state.statuses[link] = Status.OPEN if boundary.statuses[link] else Status.CLOSED
+                state.settings[link] = switching.commands.get(link, model.initial[link]).setting
+            if boundary.flows:
+                state = state._replace(asked=demands, delivered=state.delivered - drawn + demands)
+            if not switching.respond_to(state):
+                break
+        return state
 
     def _sink(self, suctions: set[int]) -> None:
         """Lower these junctions so far that pressure-driven demand draws all of a pump's flow."""
@@ -182,7 +163,7 @@ class Snapshots(threading.local):
         try:
             hydraulics.restart(flows=not warm)
             state = hydraulics.balance()
-            require_supply(self.model.layout, state)
+            require_supply(self.model, state)
         except pw.SolveError:
             if not warm:
                 raise

@@ -13,7 +13,7 @@ from pipewarden.capabilities.steady_state import Sensitivities
 from pipewarden_water.epanet.adjoint import Weights
 from pipewarden_water.epanet.boundary import Boundary
 from pipewarden_water.epanet.hydraulics import State
-from pipewarden_water.epanet.linearisation import delivery, linearise
+from pipewarden_water.epanet.linearisation import delivery, linearise, loss_per_setting
 from pipewarden_water.epanet.probes import DEMAND, FLOW, HEAD, Probes
 from pipewarden_water.epanet.snapshots import Snapshots
 
@@ -83,6 +83,11 @@ class Snapshot:
         for column, role in enumerate(self._boundary.roles):
             if role and role.sets == "level":
                 by_boundary[solved, column] = role.scale * response.demand[role.place]
+            elif role and role.sets == "setting":
+                by_loss = response.law.get(role.place, response.loss[role.place])
+                by_boundary[solved, column] = by_loss * loss_per_setting(
+                    model, state, laws, role.place
+                )
             elif role and role.sets == "flow":
                 ends = layout.ends[role.place]
                 by_boundary[solved, column] = [1, -1] * ~laws.held[ends] @ response.demand[ends]

@@ -1,0 +1,279 @@
+"""The states of unmeasured links along a record, which in a dead band depend on what came before.
+
+The controls are followed from reading to reading with every state that the readings leave possible.
+A level often reaches its limit and turns back between two readings, so that the controls alone
+cannot say whether they acted. The other sensors then decide, by which state fits them better.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+import pipewarden as pw
+from pipewarden.capabilities import SteadyState
+from pipewarden.capabilities.operations import FULLY_OPEN
+from pipewarden_water.epanet.boundary import NOISE_BAND, Boundary
+from pipewarden_water.epanet.codes import Kind, Mode
+from pipewarden_water.epanet.controls import (
+    CLOSED,
+    IS_ACTIVE,
+    IS_CLOSED,
+    IS_OPEN,
+    Command,
+    Commands,
+    Controller,
+    Ranges,
+    Variable,
+)
+from pipewarden_water.epanet.model import Model
+from pipewarden_water.epanet.probes import gauge_of, place_of
+from pipewarden_water.epanet.snapshots import Snapshots
+
+# A variable can go this quantile of its steps beyond its readings; the rest are spikes.
+_USUAL_STEP = 0.99
+# A stretch in which no order can have been given is judged at this many of its readings.
+_ROWS_TRIED = 3
+# The sigma of the real total demand about the file's, as a share, and the shares that are tried.
+_LOAD_SPREAD = 0.25
+_LOADS = np.linspace(-0.6, 0.6, 121)
+_LOAD_STEP = 0.1
+# By this log-likelihood for each reading tried, another state must beat the one the controls give.
+_MARGIN = 2.0
+# The noise, as a share of its largest reading, of a sensor that states none.
+_DEFAULT_NOISE = 1e-3
+
+
+class _Track(NamedTuple):
+    """The range of a variable at each reading, and how far beyond it can go between two."""
+
+    low: pw.Array
+    high: pw.Array
+    noise: float
+    reach: float
+
+
+class _Stretch(NamedTuple):
+    """From `row` on, until the next stretch, a controller stays in one of the `possible` states."""
+
+    row: int
+    possible: frozenset[Commands]
+
+
+def _tracks(
+    model: Model, readings: pw.Readings, boundaries: Sequence[Boundary], wanted: set[Variable]
+) -> dict[Variable, _Track]:
+    """Return those of the `wanted` variables that some sensor reads."""
+    tracks = {}
+    for quantity, link in wanted:
+        if quantity == "status":
+            on = np.array([boundary.statuses.get(link, np.nan) for boundary in boundaries], float)
+            most = IS_ACTIVE if model.kinds[link] > Kind.PUMP else IS_OPEN
+            if not np.isnan(on).all():
+                low, high = (IS_CLOSED + on * (top - IS_CLOSED) for top in (IS_OPEN, most))
+                tracks[quantity, link] = _Track(low, high, 0.0, 0.0)
+    for channel, values in zip(readings.channels, readings.values.T, strict=True):
+        quantity, noise = channel.quantity, NOISE_BAND * (channel.sigma or 0.0)
+        if quantity not in model.units.si or np.isnan(np.diff(values)).all():
+            continue
+        place = place_of(model.layout, quantity, channel.at)
+        scale, datum = gauge_of(model, quantity, place)
+        names = {"pressure": "head", "level": "head", "speed": "setting", "injection": "demand"}
+        variable = (names.get(quantity, quantity), place)
+        if variable in wanted and quantity != "status":
+            values = np.abs(values) if quantity == "flow" else values / scale + datum
+            reach = float(np.nanquantile(np.abs(np.diff(values)), _USUAL_STEP))
+            tracks.setdefault(variable, _Track(values, values, noise / abs(scale), reach))
+    return tracks
+
+
+class _Evidence:
+    """What the readings say of one controller's variables."""
+
+    def __init__(self, model: Model, tracks: Mapping[Variable, _Track]) -> None:
+        self._ranges: dict[str, dict[Variable, list[list[float]]]]
+        self._ranges = {"read": {}, "between": {}, "acted on": {}}
+        for variable, (low, high, noise, reach) in tracks.items():
+            least = np.minimum(low, np.append(np.nan, low[:-1])) - noise
+            most = np.maximum(high, np.append(np.nan, high[:-1])) + noise
+            # Only a level is acted on at once. What a solve gives may have changed too lately.
+            stored = variable[0] == "head" and variable[1] in model.tanks
+            spans = {"read": (low, high), "between": (least - reach, most + reach)}
+            spans["acted on"] = (low - noise, high + noise) if stored else (least, most)
+            for name, span in spans.items():
+                self._ranges[name][variable] = np.column_stack(span).tolist()
+
+    def at(self, row: int, name: str) -> Ranges:
+        """Return the ranges as `read`, `between` this reading and the last, or as `acted on`."""
+        ranges = ((variable, rows[row]) for variable, rows in self._ranges[name].items())
+        return {variable: (low, high) for variable, (low, high) in ranges if not math.isnan(low)}
+
+
+def _stretches(
+    controller: Controller, evidence: _Evidence, times: pw.Array, boundaries: Sequence[Boundary]
+) -> Iterator[_Stretch]:
+    """Yield a stretch for each reading before which the state can have changed."""
+    possible, before = set(controller.states), float(times[0]) - controller.cycle
+    for row, now in enumerate(times.tolist()):
+        between = evidence.at(row, "between")
+        steps = [(moment, between) for moment in controller.moments(before, now) if row]
+        if controller.variables or not row:
+            steps += [(now, between), (now, evidence.at(row, "acted on"))]
+        changed, before = not row, now
+        for moment, ranges in steps:
+            values = {**ranges, **controller.clock(moment)}
+            after = [controller.outcomes([state], values) for state in possible]
+            if controller.has_timer and not 0 <= moment < controller.cycle:
+                # Once the file's run is over, a timer may come round again or never act again.
+                again = set() if controller.variables else {controller.scheduled(moment)}
+                after = [new | {old} | again for new, old in zip(after, possible, strict=True)]
+            changed |= any(new != {old} for new, old in zip(after, possible, strict=True))
+            possible = set().union(*after)
+        agreeing = frozenset(controller.agreeing(possible, boundaries[row].statuses))
+        if changed or agreeing != possible:
+            yield _Stretch(row, agreeing)
+        possible = set(agreeing)
+
+
+class _Fit:
+    """How badly a snapshot fits the sensors that do not set it, and the tanks' rates of filling."""
+
+    def __init__(self, network: SteadyState, model: Model, readings: pw.Readings) -> None:
+        self._network, self._times = network, network.model_times(readings)
+        self._demands = network.expected_demands(self._times)
+        self._given = readings.select(network.boundary_channels(readings.channels))
+        known = {*model.units.si} - {"status", "setting", "speed"}
+        tests = readings.select(
+            c for c in readings.channels if c.quantity in known and c not in self._given.channels
+        )
+        self._channels, columns = list(tests.channels), list(tests.values.T)
+        largest = np.fmax.reduce(np.abs(tests.values), initial=0.0)
+        sigmas = np.where(tests.sigmas > 0, tests.sigmas, _DEFAULT_NOISE * largest).tolist()
+        for channel in self._given.channels:
+            node = model.layout.node_index.get(channel.at, -1)
+            if channel.quantity == "level" and node in model.tanks and len(readings) > 1:
+                tank, steps = model.tanks[node], np.diff(readings.times, prepend=np.nan)
+                area = np.ptp(tank.volumes) / np.ptp(tank.levels)
+                noise = channel.sigma or _DEFAULT_NOISE * tank.levels[-1]
+                self._channels.append(pw.Channel(channel.id, "demand", channel.at))
+                columns.append(np.diff(tank.volume(readings[channel.id]), prepend=np.nan) / steps)
+                sigmas.append(math.sqrt(2) * noise * area / readings.step)
+        self._values = np.reshape(columns, (-1, len(readings))).T
+        # A link may have switched in the step before a reading or after it, so either rate serves.
+        self._onward = self._values.copy()
+        self._onward[:-1, len(tests.channels) :] = self._values[1:, len(tests.channels) :]
+        self._sigmas = np.where(np.array(sigmas) > 0, sigmas, np.inf)
+
+    def cost(self, rows: Sequence[int], states: Mapping[pw.Channel, float]) -> float:
+        """Return the mean negative log-likelihood at the best total demand.
+
+        Errors are taken as Cauchy, so that a sensor which the model never fits has little say.
+        """
+        costs = []
+        for row in rows:
+            boundary = {**dict(zip(self._given.channels, self._given.values[row], strict=True))}
+            boundary |= states
+            try:
+                usual, raised = (
+                    self._network.solve(
+                        self._demands.at(row) * load, time=self._times[row], boundary=boundary
+                    ).read(self._channels)
+                    for load in (1.0, 1.0 + _LOAD_STEP)
+                )
+            except pw.SolveError:
+                return math.inf
+            expected = usual + _LOADS[:, None] * (raised - usual) / _LOAD_STEP
+            errors = np.fmin(abs(self._values[row] - expected), abs(self._onward[row] - expected))
+            misfit = np.nansum(np.log1p((errors / self._sigmas) ** 2), axis=1)
+            costs.append(np.min(misfit + (_LOADS / _LOAD_SPREAD) ** 2 / 2))
+        return float(np.mean(costs))
+
+
+def _missing_channels(
+    model: Model, controller: Controller, boundaries: Sequence[Boundary]
+) -> dict[pw.Channel, int]:
+    """Return the channels that would give what no sensor does, each with its link's number."""
+    channels = {}
+    for number, link in enumerate(controller.links):
+        name, told = model.layout.links[link].id, {state[number] for state in controller.states}
+        if CLOSED in told and not any(link in b.statuses for b in boundaries):
+            channels[pw.Channel(f"status of {name}", "status", name)] = number
+        modulated = len(told - {CLOSED}) > 1
+        if modulated and not any(link in b.settings or link in b.flows for b in boundaries):
+            quantity = "speed" if model.kinds[link] == Kind.PUMP else "setting"
+            channels[pw.Channel(f"{quantity} of {name}", quantity, name)] = number
+    return channels
+
+
+def _reading(model: Model, channel: pw.Channel, told: Command) -> float:
+    """Return the reading that stands for a command."""
+    link = model.layout.link_index[channel.at]
+    if channel.quantity == "status":
+        return float(told != CLOSED)
+    told = model.opened(link) if told == CLOSED else told
+    if channel.quantity == "setting" and told.mode == Mode.OPEN:
+        return FULLY_OPEN
+    return told.setting * float(model.setting_scales[link])
+
+
+def link_states(
+    network: SteadyState, snapshots: Snapshots, held: Mapping[int, Command], readings: pw.Readings
+) -> tuple[tuple[pw.Channel, ...], pw.Array]:
+    """Return channels for the unmeasured links whose controls test only what is measured."""
+    model, times = snapshots.model, network.model_times(readings)
+    spoken_for = {*held, *model.speed_patterns}
+    controllers = [c for c in model.controllers if spoken_for.isdisjoint(c.links)]
+    if not (controllers and len(readings)):
+        return (), np.empty((len(readings), 0))
+    given = readings.select(network.boundary_channels(readings.channels))
+    rows = given.values.tolist()
+    boundaries = [snapshots.boundary(dict(zip(given.channels, row, strict=True))) for row in rows]
+    tracks = _tracks(model, readings, boundaries, {v for c in controllers for v in c.variables})
+    missing = {
+        controller: its
+        for controller in controllers
+        if controller.variables <= tracks.keys()
+        and (its := _missing_channels(model, controller, boundaries))
+    }
+    channels = tuple(itertools.chain(*missing.values()))
+    values = np.empty((len(readings), len(channels)))
+    if not missing:
+        return channels, values
+    evidence = {c: _Evidence(model, {v: tracks[v] for v in c.variables}) for c in missing}
+    changes: dict[int, dict[Controller, frozenset[Commands]]] = {}
+    for controller in missing:
+        for row, states in _stretches(controller, evidence[controller], times, boundaries):
+            changes.setdefault(row, {})[controller] = states
+
+    def as_readings(chosen: Mapping[Controller, Commands]) -> dict[pw.Channel, float]:
+        return {
+            channel: _reading(model, channel, chosen[controller][number])
+            for controller, its_channels in missing.items()
+            for channel, number in its_channels.items()
+        }
+
+    fit, possible = _Fit(network, model, readings), dict[Controller, frozenset[Commands]]()
+    chosen = {controller: controller.scheduled(times[0]) for controller in missing}
+    for first, end in itertools.pairwise([*sorted(changes), len(readings)]):
+        possible |= changes[first]
+        for controller in changes[first]:
+            ranges = {**evidence[controller].at(first, "read"), **controller.clock(times[first])}
+            before = chosen[controller] if controller.variables else None
+            state = controller.advance(before or controller.scheduled(times[first]), ranges)
+            options = (state, chosen[controller], *controller.states)
+            chosen[controller] = next(s for s in options if s in possible[controller])
+        tried = np.unique(np.linspace(first, end - 1, _ROWS_TRIED).round().astype(int)).tolist()
+        least = None
+        for controller in missing:
+            for state in controller.states:
+                trial = chosen | {controller: state}
+                if state in possible[controller] and as_readings(trial) != as_readings(chosen):
+                    least = fit.cost(tried, as_readings(chosen)) if least is None else least
+                    if (cost := fit.cost(tried, as_readings(trial))) < least - _MARGIN:
+                        chosen, least = trial, cost
+        values[first:end] = list(as_readings(chosen).values())
+    return channels, values
