@@ -14,6 +14,7 @@ import pytest
 
 import pipewarden as pw
 from pipewarden import terminal
+from pipewarden._api.findings_files import save_fleet_findings
 
 # Nodes and pipes share their ids. In UTM zone 31 N, (500000, 0) is where 3° E meets the equator.
 TOWN = """\
@@ -177,6 +178,21 @@ def test_a_table_has_a_row_for_each_pipe_and_keeps_names_as_text(result_of, tmp_
     assert (third["pipe"].value, third["pipe"].data_type) == ("=A1", "s")
     assert (third["probability"].value, third["detected"].value) == (0.12, LEAK.detected)
     assert (third["x"].value, third["y"].value) == (499850, 150)
+
+
+def test_a_fleets_file_names_each_site_and_a_withdrawn_leak_is_not_repaired(result_of, tmp_path):
+    withdrawn = pw.Finding("leak", "=A1", end=datetime(2024, 3, 1), details={"withdrawn": True})
+    sites = [
+        ("north", result_of(LEAK), [7], UTM),
+        ("south", result_of(withdrawn), [7], "EPSG:32632"),
+    ]
+    path = tmp_path / "fleet.csv"
+    assert save_fleet_findings(path, sites) == []
+    rows = csv.DictReader(path.read_text().splitlines())
+    assert {(row["site"], row["state"], round(float(row["longitude"]))) for row in rows} == {
+        ("north", "running", 3),
+        ("south", "withdrawn", 9),
+    }
 
 
 def test_doubtful_positions_are_warned_of_and_never_invented(result_of, gas, tmp_path):

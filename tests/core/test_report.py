@@ -15,7 +15,7 @@ SIDE, BLOCK = 16, 100
 WIDTHS = {"desktop": 1280, "phone": 360}
 
 
-def grid(path, stretch=lambda row, column: 1):
+def grid(path, stretch=lambda row, column: 1, xy=lambda east, north: (328 * east, 328 * north)):
     """Blocks of 100 m, drawn in feet. Pipe `e3_4` runs east from node `n3_4`, and `u3_4` up."""
     cells = [(row, column) for row in range(SIDE) for column in range(SIDE)]
     lines = ["[JUNCTIONS]", *(f"n{r}_{c} 0 0.1" for r, c in cells), "[RESERVOIRS]", "R 60"]
@@ -24,8 +24,8 @@ def grid(path, stretch=lambda row, column: 1):
         size = f"{BLOCK * stretch(r, c)} 150 110"
         lines += [f"e{r}_{c} n{r}_{c} n{r}_{c + 1} {size}"] * (c + 1 < SIDE)
         lines += [f"u{r}_{c} n{r}_{c} n{r + 1}_{c} {size}"] * (r + 1 < SIDE)
-    lines += ["[OPTIONS]", "UNITS LPS", "[COORDINATES]", "R -328 0"]
-    lines += [f"n{r}_{c} {328 * c} {328 * r}" for r, c in cells]
+    lines += ["[OPTIONS]", "UNITS LPS", "[COORDINATES]", "R {} {}".format(*xy(-1, 0))]
+    lines += ["n{}_{} {} {}".format(r, c, *xy(c, r)) for r, c in cells]
     path.write_text("\n".join(lines))
     return pw.load_network(path)
 
@@ -242,9 +242,19 @@ def test_a_notebook_shows_a_table_and_a_map_for_each_result(browser, result):
 
 
 def test_a_schematic_map_has_no_scale(tmp_path):
-    judged(grid(tmp_path / "grid.inp", lambda row, column: 1 + row)).to_html(tmp_path / "a.html")
+    judged(grid(tmp_path / "grid.inp", lambda row, column: 1.5**row)).to_html(tmp_path / "a.html")
     assert '"metres":null' in (text := (tmp_path / "a.html").read_text())
     assert "Not to scale" in text
+
+
+def test_a_map_in_degrees_is_drawn_undistorted(tmp_path):
+    degree = BLOCK / 111_200  # At 60° north, one of longitude is half as long as one of latitude.
+    network = grid(tmp_path / "a.inp", xy=lambda x, y: (10 + 2 * degree * x, 60 + degree * y))
+    judged(network).to_html(tmp_path / "a.html")
+    text = (tmp_path / "a.html").read_text()
+    metres = float(re.search(r'"metres":([\d.]+)', text)[1])
+    steps = re.findall(r"l(-?\d+) (-?\d+)", text.split('class="links" d="')[1].split('"')[0])
+    assert metres * np.hypot(*np.array(steps, dtype=float).T) == pytest.approx(BLOCK, rel=0.02)
 
 
 def test_a_model_without_coordinates_gets_a_sketch(gas, tmp_path):

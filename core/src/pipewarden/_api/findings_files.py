@@ -26,18 +26,19 @@ from pipewarden._tables.output import write_table
 
 FORMAT = 1
 _SUFFIXES = (".geojson", ".csv", ".xlsx")
-_FINDING_FIELDS = (
-    *("finding", "id", "kind", "state", "location", "first_location", "size", "size_sd", "unit"),
-    *("volume_lost", "volume_unit", "start", "detected", "end", "p_value", "note", "candidates"),
-    *("ranked", "survey_length_50", "survey_length_90", "interval_from", "interval_to"),
+_NAMING_FIELDS = ("site", "finding", "id", "state")
+"""These say which finding is meant, and a pipe's feature has them too."""
+_COLUMNS = (
+    *_NAMING_FIELDS,
+    *("kind", "location", "size", "size_sd", "unit", "pipe", "rank", "probability"),
+    *("cumulative_probability", "length", "cumulative_length", "diameter", "from_node", "to_node"),
+    *("x", "y", "longitude", "latitude", "ranked", "survey_length_50", "survey_length_90"),
+    *("start", "detected", "end", "volume_lost", "volume_unit", "p_value", "note"),
+    *("first_location", "candidates", "interval_from", "interval_to", "format"),
 )
-_PIPE_FIELDS = (
-    *("pipe", "rank", "probability", "cumulative_probability", "length", "cumulative_length"),
-    *("diameter", "from_node", "to_node"),
-)
-_REPEATED_FIELDS = ("finding", "id", "state")
-"""What a pipe's feature says of its finding."""
 
+Site: TypeAlias = tuple[str | None, Result, Sequence[str | int] | None, str | None]
+"""A site's name, its result, the lasting ids of its findings, and its coordinate system."""
 _Row: TypeAlias = dict[str, Any]
 
 
@@ -47,6 +48,7 @@ class _Feature:
 
     fields: _Row
     points: Array | None
+    projection: Projection | None
     pipes: Sequence[_Feature] = ()
 
 
@@ -74,23 +76,30 @@ def save_findings(
     `crs` names the system of the model's coordinates, such as `"EPSG:27700"`, from which they are
     turned into longitude and latitude. `ids` are lasting names for the findings, one for each.
     """
-    check_findings(path, crs)
-    if ids is not None and len(ids) != len(result.findings):
-        raise InputError(f"there are {len(ids)} ids for {len(result.findings)} findings.")
-    projection = None if crs is None else Projection.named(crs)
-    findings = list(_findings(result, ids))
+    return save_fleet_findings(path, [(None, result, ids, crs)])
+
+
+def save_fleet_findings(path: str | os.PathLike[str], sites: Sequence[Site]) -> list[str]:
+    """Write the findings of several sites as one file, and return warnings."""
+    check_findings(path, None)
     geojson = Path(path).suffix.casefold() == ".geojson"
-    if geojson:
-        _write_geojson(path, result, findings, projection)
-    else:
-        _write_rows(path, findings, projection)
-    if not geojson and projection is None:
-        return []
-    features = [one for finding in findings for one in (finding, *finding.pipes)]
-    return list(_warnings(features, projection))
+    findings, warnings = [], []
+    for name, result, ids, crs in sites:
+        if ids is not None and len(ids) != len(result.findings):
+            raise InputError(f"there are {len(ids)} ids for {len(result.findings)} findings.")
+        projection = None if crs is None else Projection.named(crs)
+        found = list(_findings(name, result, ids, projection))
+        findings += found
+        if geojson or projection:
+            features = [one for finding in found for one in (finding, *finding.pipes)]
+            warnings += [f"{name}: {w}" if name else w for w in _warnings(features, projection)]
+    (_write_geojson if geojson else _write_rows)(path, findings)
+    return warnings
 
 
-def _findings(result: Result, ids: Sequence[str | int] | None) -> Iterator[_Feature]:
+def _findings(
+    site: str | None, result: Result, ids: Sequence[str | int] | None, projection: Projection | None
+) -> Iterator[_Feature]:
     layout = places.layout_of(places.network_of(result))
     channels = result.case.readings.channels if result.case else ()
     xy = node_coordinates(layout)
@@ -104,12 +113,13 @@ def _findings(result: Result, ids: Sequence[str | int] | None) -> Iterator[_Feat
 
     for number, finding in survey.by_urgency(result.findings):
         search = survey.search_list(finding, layout)
-        fields = {"finding": number, "id": None if ids is None else ids[number - 1]}
-        site = points(places.site(finding, layout, channels))
+        fields = {"site": site, "finding": number, "id": None if ids is None else ids[number - 1]}
+        place = points(places.site(finding, layout, channels))
         yield _Feature(
             fields | _finding_fields(finding, search),
-            None if site is None else places.halfway(site)[None],
-            [_Feature(_pipe_fields(pipe), points(pipe.link)) for pipe in search.pipes],
+            None if place is None else places.halfway(place)[None],
+            projection,
+            [_Feature(_pipe_fields(pipe), points(pipe.link), projection) for pipe in search.pipes],
         )
 
 
@@ -146,44 +156,29 @@ def _pipe_fields(pipe: survey.SearchPipe) -> _Row:
     }
 
 
-def _write_geojson(
-    path: str | os.PathLike[str],
-    result: Result,
-    findings: Sequence[_Feature],
-    projection: Projection | None,
-) -> None:
-    def feature(points: Array | None, properties: _Row) -> _Row:
-        geometry = None
-        if points is not None:
-            points = projection.to_wgs84(points) if projection else points
-            geometry = (
-                {"type": "Point", "coordinates": points[0]}
-                if len(points) == 1
-                else {"type": "LineString", "coordinates": points}
-            )
-        return {"type": "Feature", "geometry": geometry, "properties": properties}
-
+def _write_geojson(path: str | os.PathLike[str], findings: Sequence[_Feature]) -> None:
     features = []
     for finding in findings:
-        features.append(feature(finding.points, {k: finding.fields[k] for k in _FINDING_FIELDS}))
-        whose = {key: finding.fields[key] for key in _REPEATED_FIELDS}
-        features += [feature(pipe.points, whose | pipe.fields) for pipe in finding.pipes]
-    document = {
-        "type": "FeatureCollection",
-        "format": FORMAT,
-        "method": result.method,
-        "inconclusive": result.inconclusive,
-        "features": features,
-    }
+        whose = {key: finding.fields[key] for key in _NAMING_FIELDS}
+        features += [
+            {"type": "Feature", "geometry": _geometry(one), "properties": whose | one.fields}
+            for one in (finding, *finding.pipes)
+        ]
+    document = {"type": "FeatureCollection", "format": FORMAT, "features": features}
     write_text(path, json.dumps(plain(document), ensure_ascii=False, allow_nan=False) + "\n")
 
 
-def _write_rows(
-    path: str | os.PathLike[str], findings: Sequence[_Feature], projection: Projection | None
-) -> None:
+def _geometry(feature: _Feature) -> _Row | None:
+    if (points := feature.points) is None:
+        return None
+    points = feature.projection.to_wgs84(points) if feature.projection else points
+    if len(points) == 1:
+        return {"type": "Point", "coordinates": points[0]}
+    return {"type": "LineString", "coordinates": points}
+
+
+def _write_rows(path: str | os.PathLike[str], findings: Sequence[_Feature]) -> None:
     """Write a row for each pipe to search, or one for a finding that has none."""
-    columns = [*_FINDING_FIELDS[:5], *_PIPE_FIELDS, "x", "y", "longitude", "latitude"]
-    columns += [*_FINDING_FIELDS[5:], "format"]
     rows = []
     for finding in findings:
         for feature in finding.pipes or [finding]:
@@ -191,10 +186,10 @@ def _write_rows(
             if feature.points is not None:
                 middle = places.halfway(feature.points)
                 row["x"], row["y"] = middle
-                if projection:
-                    row["longitude"], row["latitude"] = projection.to_wgs84(middle[None])[0]
-            rows.append([_cell(row.get(column)) for column in columns])
-    write_table(path, columns, rows)
+                if feature.projection:
+                    row["longitude"], row["latitude"] = feature.projection.to_wgs84(middle[None])[0]
+            rows.append([_cell(row.get(column)) for column in _COLUMNS])
+    write_table(path, _COLUMNS, rows)
 
 
 def _cell(value: object) -> object:

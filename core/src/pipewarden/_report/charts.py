@@ -118,4 +118,6 @@ def timeline(findings: Sequence[tuple[int, Finding]], readings: Readings) -> dic
         seen = None if finding.detected is None else to_seconds(finding.detected)
         mark = None if seen is None else _bar(across, seen, seen)[0]
         bars.append((number, finding, *_bar(across, *period(finding, readings)), mark))
-    return {"bars": bars, "ticks": across.ticks(12, readings.clock if readings.dated else None)}
+    if readings.dated:
+        return {"bars": bars, "ticks": across.ticks(12, readings.clock)}
+    return {"bars": bars, "ticks": [(x, f"{label} s") for x, label in across.ticks(10)]}

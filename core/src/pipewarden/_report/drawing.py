@@ -148,6 +148,7 @@ def network_map(
         "invented": placed.invented,
         "index": {
             "metres": placed.metres and placed.metres / scale,
+            "rough": placed.rough,
             "links": [link.id for link in layout.links],
             "lengths": [round(link.length) for link in layout.links],
             "linkKinds": {k: x.kind for k, x in enumerate(layout.links) if x.kind != "pipe"},

@@ -12,9 +12,11 @@ from pipewarden._kernel.layout import Layout
 from pipewarden._report.places import course
 
 _PIVOTS = 50
-_METRES_PER_DEGREE = 111_200.0
-_TOLERANCE, _AGREEING = 1.25, 0.7
-"""A map is to scale if that share of its pipes is drawn within that factor of their length."""
+_STRETCHES = np.geomspace(1 / 3, 3, 111)
+"""By how much x may have to be stretched against y, as degrees of longitude have to be."""
+_MOST_PIPES = 70
+_TRUE, _ROUGH = 1.25, 2.0
+"""The factors within which that per cent of the pipes fit a true scale, and a rough one."""
 
 
 @attrs.frozen(eq=False)
@@ -24,6 +26,7 @@ class Positions:
     xy: Array
     courses: list[Array]
     metres: float | None = None
+    rough: bool = False
     invented: bool = False
 
 
@@ -45,23 +48,31 @@ def positions(layout: Layout) -> Positions:
         xy[edge[:, 1]], known[edge[:, 1]] = xy[edge[:, 0]], True
     xy[~known] = xy[known].min(axis=0)
     courses = [course(layout, xy, link) for link in layout.links]
-    if (np.abs(xy) <= (180, 90)).all():
-        # These are degrees if, with the meridians drawn closer, a unit is as long as a degree.
-        squeeze = np.array([np.cos(np.radians(np.median(xy[:, 1]))), 1.0])
-        squeezed = [points * squeeze for points in courses]
-        if 0.5 < np.median(_metres_per_unit(layout, squeezed)) / _METRES_PER_DEGREE < 2:
-            return Positions(xy * squeeze, squeezed, _METRES_PER_DEGREE)
-    ratios = _metres_per_unit(layout, courses)
-    metres = float(np.median(ratios))
-    agreeing = np.mean((ratios < metres * _TOLERANCE) & (ratios > metres / _TOLERANCE))
-    return Positions(xy, courses, metres if agreeing >= _AGREEING else None)
+    stretch, metres, misfit = _fit_scale(layout.lengths, courses)
+    if misfit > _ROUGH:
+        return Positions(xy, courses)
+    stretched = [points * (stretch, 1.0) for points in courses]
+    return Positions(xy * (stretch, 1.0), stretched, metres, rough=misfit > _TRUE)
 
 
-def _metres_per_unit(layout: Layout, courses: Sequence[Array]) -> Array:
-    """Return each pipe's length over its drawn length, or one NaN if there is no pipe."""
-    drawn = np.array([np.hypot(*(points[1:] - points[:-1]).T).sum() for points in courses])
-    both = (drawn > 0) & (layout.lengths > 0)
-    return layout.lengths[both] / drawn[both] if both.any() else np.array([np.nan])
+def _fit_scale(lengths: Array, courses: Sequence[Array]) -> tuple[float, float, float]:
+    """Return the stretch of x, the metres in a unit, and the factor by which most pipes fit."""
+    steps = [points[1:] - points[:-1] for points in courses]
+    dx, dy = np.concatenate([np.empty((0, 2)), *steps]).T
+    link = np.repeat(np.arange(len(steps)), [len(step) for step in steps])
+
+    def fit(stretch: float) -> tuple[float, float, float]:
+        drawn = np.bincount(link, np.hypot(stretch * dx, dy), len(lengths))
+        if not (pipes := (drawn > 0) & (lengths > 0)).any():
+            return stretch, np.nan, np.inf
+        ratios = np.log(lengths[pipes] / drawn[pipes])
+        middle = np.median(ratios)
+        misfit = np.percentile(np.abs(ratios - middle), _MOST_PIPES)
+        return stretch, float(np.exp(middle)), float(np.exp(misfit))
+
+    plain, best = fit(1.0), min(map(fit, _STRETCHES.tolist()), key=lambda found: found[2])
+    # A schematic drawing also gains a little by some stretch, and is left as it was drawn.
+    return best if best[2] <= _TRUE and best[2] ** 2 < plain[2] else plain
 
 
 def _invented(layout: Layout) -> Array:

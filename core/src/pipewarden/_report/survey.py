@@ -56,6 +56,8 @@ def is_running_leak(finding: Finding) -> bool:
 
 def state(finding: Finding) -> str:
     """Say in a word whether a finding lasts."""
+    if finding.end is not None and finding.details.get("withdrawn"):
+        return "withdrawn"
     if finding.kind == "leak":
         return "running" if finding.end is None else "repaired"
     return "open" if finding.end is None else "over"

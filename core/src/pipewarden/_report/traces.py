@@ -7,9 +7,13 @@ from typing import Protocol
 import numpy as np
 
 from pipewarden._kernel.arrays import Mask
+from pipewarden._kernel.channel import Channel
 from pipewarden._kernel.readings import Readings
 from pipewarden._kernel.results import Result
 from pipewarden._report.charts import period
+from pipewarden._report.places import metres_along, network_of
+from pipewarden._report.wording import place_text
+from pipewarden.capabilities import SinglePipe
 from pipewarden.figures import Plot, Series
 
 MOST = 40
@@ -42,6 +46,12 @@ def _misfits(result: Result, readings: Readings) -> list[float]:
     return misfits
 
 
+def _title(channel: Channel, result: Result) -> str:
+    place = metres_along(channel.at) if isinstance(network_of(result), SinglePipe) else channel.at
+    where = f" at {place_text(place)}" if place not in (None, "", channel.id) else ""
+    return f"{channel.id}: {channel.quantity}{where}"
+
+
 def traces(result: Result, readings: Readings, repair: Repair | None) -> list[Plot]:
     """Return plots of up to `MOST` sensors: those that a finding names, then the worst fit."""
     faults = [finding for finding in result.findings if finding.kind == "sensor"]
@@ -67,7 +77,7 @@ def traces(result: Result, readings: Readings, repair: Repair | None) -> list[Pl
             series.append(Series("repaired", mended.times[replaced], values, "points"))
         plots.append(
             Plot(
-                f"{channel.id}: {channel.quantity} at {channel.at}",
+                _title(channel, result),
                 series,
                 x_label="" if readings.dated else "Time (s)",
                 y_label=channel.unit or "",

@@ -21,12 +21,14 @@ from pipewarden._report.survey import (
     by_urgency,
     is_running_leak,
     search_list,
+    state,
 )
 from pipewarden.figures import Table
 
 _NOUNS = {
     "sensor": "faulty sensor",
     "actuator": "faulty actuator",
+    "feed": "stopped feed",
     "topology": "wrong valve state",
 }
 
@@ -96,9 +98,8 @@ def _p_value(p: float | None) -> str:
 
 
 def _noun(finding: Finding) -> str:
-    if finding.kind == "leak" and finding.end is not None:
-        return "repaired leak"
-    return _NOUNS.get(finding.kind, finding.kind.replace("-", " "))
+    noun = _NOUNS.get(finding.kind, finding.kind.replace("-", " "))
+    return f"{state(finding)} {noun}" if state(finding) in ("repaired", "withdrawn") else noun
 
 
 def describe(finding: Finding) -> str:

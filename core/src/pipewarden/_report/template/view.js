@@ -50,7 +50,7 @@ function drawScale() {
   const metres = +(power * [5, 2, 1].find((digit) => digit * power <= most)).toPrecision(1);
   const bar = document.getElementById("scale");
   bar.className = "bar";
-  bar.textContent = lengthText(metres);
+  bar.textContent = (index.rough ? "roughly " : "") + lengthText(metres);
   bar.style.width = `${metres / index.metres / view.unit}px`;
 }
 
