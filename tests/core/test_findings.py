@@ -116,6 +116,8 @@ def test_ranked_pipes_are_never_taken_for_the_nodes_of_the_same_id(result_of, fe
         (2, 0.4),
         (3, 0.12),
     ]
+    at_node = attrs.evolve(LEAK, candidates=["R", "4", "=A1"])
+    assert features(result_of(at_node))[0]["geometry"]["coordinates"] == [499800, 300]
     assert lines[1]["geometry"] == {
         "type": "LineString",
         "coordinates": [[500200, 0], [500300, 150], [500200, 300]],

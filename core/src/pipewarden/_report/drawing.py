@@ -57,7 +57,8 @@ class _Canvas:
         return "".join(self.paths[index[link]] for link in links if link in index)
 
     def dots(self, items: Iterable[Node | Link | Channel | None]) -> str:
-        return "".join(f"M{p[0]} {p[1]}h0" for p in map(self.point, items) if p)
+        # A line of no length would be left out of a PDF.
+        return "".join(f"M{p[0]} {p[1]}h.1" for p in map(self.point, items) if p)
 
 
 def _path(course: Array) -> str:

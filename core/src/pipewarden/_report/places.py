@@ -100,7 +100,10 @@ def site(
     """Return where to mark a finding: at a node, on a link, or at the sensor that it names."""
     place = current_place(finding)
     if finding.kind != "sensor":
-        link_first = place in ranked_pipes(finding) or names_links(finding, layout)
+        # A ranked pipe is meant, unless the id also stands in a list of candidate nodes.
+        candidates = current_candidates(finding)
+        node = place in candidates and any(id_ not in layout.link_index for id_ in candidates)
+        link_first = (place in ranked_pipes(finding) and not node) or names_links(finding, layout)
         if found := element(layout, place, link_first):
             return found
     named = (place, finding.details.get("sensor"))

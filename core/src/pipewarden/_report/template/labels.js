@@ -43,9 +43,11 @@ function drawLabels() {
   const room = (view.width * view.height) / PIXELS_FOR_A_LABEL;
   const visible = (items) => items.filter((item) => item.points.some((point) => inWindow(toScreen(point))));
   const [someNodes, someLinks] = [visible(nodes), visible(links)];
-  const close = someNodes.length + someLinks.length <= room * (map.classList.contains("zoomed") ? 2 : 0.5);
+  // The whole map is an overview, and has ids only if it is sparse or about to be printed.
+  const wanted = map.classList.contains("zoomed") || document.body.classList.contains("sheet");
+  const close = someNodes.length + someLinks.length <= room * (wanted ? 2 : 0.5);
   map.classList.toggle("close", someNodes.length <= 2 * room);
-  const first = new Set(visible(searched).slice(0, close ? undefined : map.classList.contains("zoomed") ? 40 : 0));
+  const first = new Set(visible(searched).slice(0, close ? undefined : wanted ? 40 : 0));
   const taken = new Set([...map.querySelectorAll(".finding")].flatMap((pin) => {
     const { e, f } = pin.parentNode.transform.baseVal[0].matrix;
     const [x, y] = toScreen([e, f]);

@@ -11,7 +11,7 @@ const view = { x: wholeWidth / 2, y: wholeHeight / 2, unit: Infinity, width: 0, 
 function courses(path) {
   return (path.getAttribute("d") ?? "").split("M").slice(1).map((text) => {
     let [x, y] = [0, 0];
-    return text.replace("h0", "").split("l").map((step) => {
+    return text.replace("h.1", "").split("l").map((step) => {
       const [dx, dy] = step.split(" ");
       return [(x += +dx), (y += +dy)];
     });
