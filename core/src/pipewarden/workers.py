@@ -3,40 +3,53 @@
 from __future__ import annotations
 
 import enum
+import logging
 import multiprocessing
 import os
 import signal
 import sys
 import threading
+import time
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
-from concurrent.futures import FIRST_COMPLETED, Executor, Future, ProcessPoolExecutor, wait
+from concurrent.futures import (
+    FIRST_COMPLETED,
+    CancelledError,
+    Executor,
+    Future,
+    ProcessPoolExecutor,
+    wait,
+)
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import AbstractContextManager, contextmanager
 from functools import partial
 from itertools import islice
 from typing import Final, TypeAlias, TypeVar
 
-from pipewarden._kernel.errors import InputError
+from pipewarden._kernel.errors import InputError, PipewardenError
 
 __all__ = ["DIED", "run_jobs"]
 
 _Job = TypeVar("_Job")
 _Result = TypeVar("_Result")
 
-_Pool: TypeAlias = tuple[Executor, int, type[BaseException]]
-"""An executor, how many jobs to keep in it, and what it raises for a job that kills workers."""
+_Pool: TypeAlias = tuple[Executor, Callable[[], int], type[BaseException]]
+"""An executor, how many jobs to keep in it now, and what it raises for a job that kills workers."""
+
+_LOOK_AGAIN = 2.0
+"""Seconds between two counts of a cluster's workers."""
 
 _MOST_ON_WINDOWS = 61
 """The limit of `ProcessPoolExecutor` there."""
 
 
 class _Fate(enum.Enum):
+    """Stands for the result of a job that kills its worker."""
+
     DIED = enum.auto()
 
 
 DIED: Final = _Fate.DIED
-"""Stands for the result of a job that kills its worker."""
 
 
 def _serve() -> None:
@@ -58,7 +71,7 @@ def _processes(workers: int | None) -> Iterator[_Pool]:
     count = min(count, _MOST_ON_WINDOWS) if sys.platform == "win32" else count
     executor = ProcessPoolExecutor(count, multiprocessing.get_context("spawn"), _serve)
     try:
-        yield executor, 2 * count, BrokenProcessPool
+        yield executor, lambda: 2 * count, BrokenProcessPool
     except BaseException:
         for child in set(multiprocessing.active_children()) - others:
             child.terminate()
@@ -71,6 +84,8 @@ def _processes(workers: int | None) -> Iterator[_Pool]:
 def _cluster(address: str) -> Iterator[_Pool]:
     try:
         from distributed import Client, KilledWorker
+        from distributed.client import ClosedClientError
+        from distributed.comm import CommClosedError
     except ImportError:
         raise InputError('a cluster needs Dask: pip install "dask[distributed]".') from None
 
@@ -78,9 +93,36 @@ def _cluster(address: str) -> Iterator[_Pool]:
         client = Client(address, timeout=10, set_as_default=False)
     except (OSError, ValueError) as error:
         raise InputError(f"no Dask scheduler answers at {address}: {error}") from None
-    with client:
-        threads = sum(client.nthreads().values())
-        yield client.get_executor(pure=False), 4 * max(threads, 2), KilledWorker
+    threads, counted = -1, -_LOOK_AGAIN
+
+    def window() -> int:
+        nonlocal threads, counted
+        if time.monotonic() > counted + _LOOK_AGAIN:
+            before, threads, counted = threads, sum(client.nthreads().values()), time.monotonic()
+            if before and not threads:
+                logging.getLogger(__name__).warning(
+                    "The Dask cluster has no workers. Waiting for one: dask worker %s", address
+                )
+        return 4 * max(threads, 2)
+
+    # Dask logs a traceback for each attempt to reach a lost scheduler; one line says it all.
+    log = logging.getLogger("distributed.client")
+    level = log.level
+    log.setLevel(logging.CRITICAL)
+    try:
+        with client:
+            try:
+                yield client.get_executor(pure=False), window, KilledWorker
+            except (CancelledError, OSError, RuntimeError, ClosedClientError) as error:
+                cut = isinstance(error, CancelledError | CommClosedError)
+                if client.status == "running" and not cut:
+                    raise
+                raise PipewardenError(
+                    f"the Dask scheduler at {address} was lost. What was finished is kept: run "
+                    "the same command again to resume."
+                ) from None
+    finally:
+        log.setLevel(level)
 
 
 def _drain(
@@ -94,14 +136,15 @@ def _drain(
     executor, window, death = pool
     running: dict[Future[_Result], _Job] = {}
     while True:
-        for job in islice(jobs, 0 if lost else (1 if alone else window) - len(running)):
+        room = min(window(), 1) if alone else window()
+        for job in islice(jobs, 0 if lost else max(room - len(running), 0)):
             try:
                 running[executor.submit(function, job)] = job
             except death:
                 lost.append(job)
         if not running:
             return
-        for future in wait(running, return_when=FIRST_COMPLETED).done:
+        for future in wait(running, _LOOK_AGAIN, FIRST_COMPLETED).done:
             job = running.pop(future)
             try:
                 yield job, future.result()
