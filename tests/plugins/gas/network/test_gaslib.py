@@ -181,3 +181,10 @@ def test_a_damaged_file_gives_a_clear_error_or_a_sound_model(load, own_demands, 
     except (pw.InputError, pw.SolveError):
         return
     assert np.isfinite(flows).all()
+
+
+def test_the_nominations_gas_overrules_the_networks(shared):
+    folder = shared / "faults/models/gaslib-scenario-gas"
+    for file in ("line.net", "same-gas-in-net.net"):
+        readings = pw.simulate(pw.load_network(folder / file), folder / "sensors.csv", noise=False)
+        assert readings.to_frame().iloc[0, 0] == pytest.approx(50.63, abs=0.005)

@@ -99,10 +99,20 @@ def _withdrawal(entry: Tag) -> tuple[float, bool]:
     return middle if direction == "exit" else -middle, len(bounds) == 2 and bounds[0] == bounds[1]
 
 
-def _mixture(sources: Sequence[Tag], withdrawals: Mapping[str, float]) -> Mixture:
+def _gas(source: Tag, entry: Tag | None) -> list[float]:
+    """Return the properties of a source's gas; the nomination's overrule the network's."""
+    return [
+        ((entry and entry.find(name)) or source.child(name)).value(quantity)
+        for name, quantity in _PROPERTIES.items()
+    ]
+
+
+def _mixture(
+    sources: Sequence[Tag], entries: Mapping[str, Tag], withdrawals: Mapping[str, float]
+) -> Mixture:
     """Blend the sources' gases in proportion to what each is nominated to feed in."""
     feeds = [max(-withdrawals.get(tag.text("id"), 0.0), 0.0) for tag in sources]
-    table = [[tag.child(name).value(what) for name, what in _PROPERTIES.items()] for tag in sources]
+    table = [_gas(tag, entries.get(tag.text("id"))) for tag in sources]
     blend = np.average(table, axis=0, weights=feeds if any(feeds) else None).tolist()
     molar_mass, temperature, norm_density, *critical_point = blend
     return Mixture(molar_mass, temperature, norm_density, papay(temperature, *critical_point))
@@ -190,7 +200,7 @@ def read_elements(path: Path, scenario_path: Path | None) -> Elements:
     at_links = _entries(scenario, ("controlValve",), link_tags)
     nominated = {id_: _withdrawal(entry) for id_, entry in at_nodes.items()}
     withdrawals = {id_: flow for id_, (flow, _) in nominated.items()}
-    mixture = _mixture(sources, withdrawals)
+    mixture = _mixture(sources, at_nodes, withdrawals)
     demands = {id_: flow * mixture.norm_density for id_, flow in withdrawals.items()}
     exact = {id_: is_exact for id_, (_, is_exact) in nominated.items()}
     return Elements(

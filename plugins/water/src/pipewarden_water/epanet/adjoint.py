@@ -8,6 +8,7 @@ valve's equation is its law, which for an active one holds a head or the flow.
 from __future__ import annotations
 
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import attrs
 import numpy as np
@@ -16,8 +17,13 @@ from scipy.sparse.linalg import SuperLU, splu
 
 import pipewarden as pw
 
-Weights = tuple[pw.Indices, pw.Indices, pw.Array]
-"""For each term of the readings: whose it is, the node or link, and its weight."""
+
+class Terms(NamedTuple):
+    """Readings as sums: for each term the row of its reading, its node or link, and its weight."""
+
+    rows: pw.Indices
+    places: pw.Indices
+    weights: pw.Array
 
 
 @attrs.frozen(eq=False)
@@ -44,11 +50,13 @@ class Linearisation:
 class Response:
     """Derivatives of k readings, by node or by link: shapes are (nodes, k) and (links, k).
 
+    `demand` is 0 at a held node, which is in `head` instead.
     `law` is per unit of each valve's extra loss, also where that stands for a head that it holds.
     """
 
     demand: pw.Array
     loss: pw.Array
+    head: Mapping[int, pw.Array]
     law: Mapping[int, pw.Array]
 
 
@@ -92,11 +100,8 @@ class Adjoint:
         except RuntimeError:
             raise pw.SolveError("the valves leave some heads or flows undetermined.") from None
 
-    def respond(self, at: Linearisation, heads: Weights, flows: Weights, count: int) -> Response:
-        """Return the derivatives of readings that are weighted sums of heads and of flows.
-
-        `demand` is per unit of outflow at a free node, and per unit of head at a held one.
-        """
+    def respond(self, at: Linearisation, heads: Terms, flows: Terms, count: int) -> Response:
+        """Return the derivatives of readings that are weighted sums of heads and of flows."""
         order, (start, end) = self._order, self._ends.T
         conductance = at.conductance
         conductance[self._valves] = 0.0
@@ -110,12 +115,15 @@ class Adjoint:
         own = self._unknown_of[links] >= 0
         np.add.at(wanted, (order[self._unknown_of[links[own]]], readings[own]), weights[own])
 
-        adjoint = np.ascontiguousarray(self._factorised(at, conductance).solve(wanted))[order]
-        balances = adjoint[: self._nodes] * ~at.held[:, None]
-        loss = balances[start]
-        loss -= balances[end]
+        adjoint = np.ascontiguousarray(self._factorised(at, conductance).solve(wanted)[order])
+        by_node, by_valve = adjoint[: self._nodes], adjoint[self._nodes :]
+        (held,) = at.held.nonzero()
+        by_head = dict(zip(held.tolist(), by_node[held], strict=True))
+        by_node[held] = 0.0
+        loss = by_node.take(start, axis=0)
+        loss -= by_node.take(end, axis=0)
         loss *= conductance[:, None]
         np.subtract.at(loss, (links, readings), through)
-        loss[self._valves] = adjoint[self._nodes :] * (at.up * at.down)[self._valves, None]
-        law = dict(zip(self._valves.tolist(), adjoint[self._nodes :], strict=True))
-        return Response(adjoint[: self._nodes] * np.where(at.held, 1.0, -1.0)[:, None], loss, law)
+        loss[self._valves] = by_valve * (at.up * at.down)[self._valves, None]
+        by_law = dict(zip(self._valves.tolist(), by_valve, strict=True))
+        return Response(np.negative(by_node, out=by_node), loss, by_head, by_law)

@@ -12,7 +12,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import breadth_first_order
 
 import pipewarden as pw
-from pipewarden.capabilities.operations import AT_LIMIT, Tank
+from pipewarden.capabilities.operations import AT_LIMIT
 from pipewarden_water.epanet.codes import Kind
 from pipewarden_water.epanet.controls import CLOSED
 from pipewarden_water.epanet.model import Model
@@ -59,7 +59,7 @@ def role_of(model: Model, pumps: Collection[int], channel: pw.Channel) -> Role |
     if quantity in ("setting", "speed"):
         return Role("setting", place) if model.kinds[place] >= Kind.PUMP else None
     if quantity == "flow":
-        if place not in pumps and not (model.kinds[place] == Kind.PUMP and place in model.operated):
+        if place not in pumps and not (place in model.pumps and place in model.operated):
             return None
         usual = float(np.median(model.curves[place].points[:, 0]))
         band = min(max(noise, _IDLE_BAND[0] * usual), _IDLE_BAND[1] * usual)
@@ -91,12 +91,12 @@ class Boundary:
     statuses: dict[int, bool]
     settings: dict[int, float]
 
-    def tank_levels(self, tanks: Mapping[int, Tank]) -> dict[int, float]:
+    def tank_levels(self, ranges: Mapping[int, tuple[float, float]]) -> dict[int, float]:
         """Return the levels to solve with: a tank that is at no limit stays just clear of both."""
         levels = dict(self.levels)
-        for node in tanks.keys() & levels.keys():
-            ends = tanks[node].levels
-            levels[node] = min(max(levels[node], ends[0] + _CLEARANCE), ends[-1] - _CLEARANCE)
+        for node, (empty, full) in ranges.items():
+            if node in levels and not empty + _CLEARANCE < levels[node] < full - _CLEARANCE:
+                levels[node] = min(max(levels[node], empty + _CLEARANCE), full - _CLEARANCE)
         return levels | self.limits
 
     def with_pumps_on_curves(self) -> Boundary | None:
@@ -128,15 +128,11 @@ def boundary_of(model: Model, roles: Sequence[Role], readings: Sequence[float]) 
     limits = {}
     for role in filter(None, used):
         if role.sets == "level" and role.place in model.tanks:
-            level, ends = given["level"][role.place], model.tanks[role.place].levels
-            limit = float(ends[-1] if 2 * level > ends[0] + ends[-1] else ends[0])
-            band = min(role.band, _LEVEL_BAND * (ends[-1] - ends[0]))
-            near = not ends[0] + band < level < ends[-1] - band
-            if given["limit"].get(role.place, near) >= 0.5:
-                limits[role.place] = limit
-    statuses = {
-        k: speed > 0 for k, speed in given["setting"].items() if model.kinds[k] == Kind.PUMP
-    }
+            level, (empty, full) = given["level"][role.place], model.level_ranges[role.place]
+            band = min(role.band, _LEVEL_BAND * (full - empty))
+            if given["limit"].get(role.place, not empty + band < level < full - band) >= 0.5:
+                limits[role.place] = full if 2 * level > empty + full else empty
+    statuses = {k: speed > 0 for k, speed in given["setting"].items() if k in model.pumps}
     statuses |= {link: flow > 0 for link, flow in given["flow"].items()}
     statuses |= {link: value >= 0.5 for link, value in given["status"].items()}
     flows = {link: flow * statuses[link] for link, flow in given["flow"].items()}

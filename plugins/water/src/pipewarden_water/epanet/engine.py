@@ -183,7 +183,7 @@ class Project:
         """Return a property of each of the `count` nodes or links that there are."""
         buffer = (ctypes.c_double * count)()
         self._call("getnodevalues" if type(what) is NodeValue else "getlinkvalues", what, buffer)
-        return np.frombuffer(memoryview(buffer), dtype=np.float64)
+        return np.frombuffer(memoryview(buffer), np.float64)
 
     def set_values(self, what: NodeValue | LinkValue, values: pw.Array) -> None:
         """Set a property of every node or link."""

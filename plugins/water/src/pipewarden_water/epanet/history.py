@@ -18,12 +18,9 @@ import pipewarden as pw
 from pipewarden.capabilities import SteadyState
 from pipewarden.capabilities.operations import FULLY_OPEN
 from pipewarden_water.epanet.boundary import NOISE_BAND, Boundary
-from pipewarden_water.epanet.codes import Kind, Mode
+from pipewarden_water.epanet.codes import Mode
 from pipewarden_water.epanet.controls import (
     CLOSED,
-    IS_ACTIVE,
-    IS_CLOSED,
-    IS_OPEN,
     Command,
     Commands,
     Controller,
@@ -33,6 +30,7 @@ from pipewarden_water.epanet.controls import (
 from pipewarden_water.epanet.model import Model
 from pipewarden_water.epanet.probes import gauge_of, place_of
 from pipewarden_water.epanet.snapshots import Snapshots
+from pipewarden_water.epanet.switching import status_range
 
 # A variable can go this quantile of its steps beyond its readings; the rest are spikes.
 _USUAL_STEP = 0.99
@@ -71,10 +69,12 @@ def _tracks(
     tracks = {}
     for quantity, link in wanted:
         if quantity == "status":
-            on = np.array([boundary.statuses.get(link, np.nan) for boundary in boundaries], float)
-            most = IS_ACTIVE if model.kinds[link] > Kind.PUMP else IS_OPEN
-            if not np.isnan(on).all():
-                low, high = (IS_CLOSED + on * (top - IS_CLOSED) for top in (IS_OPEN, most))
+            known = [boundary.statuses.get(link) for boundary in boundaries]
+            ranges = [
+                (np.nan,) * 2 if on is None else status_range(model, link, on) for on in known
+            ]
+            if set(known) != {None}:
+                low, high = np.array(ranges).T
                 tracks[quantity, link] = _Track(low, high, 0.0, 0.0)
     for channel, values in zip(readings.channels, readings.values.T, strict=True):
         quantity, noise = channel.quantity, NOISE_BAND * (channel.sigma or 0.0)
@@ -204,7 +204,7 @@ def _missing_channels(
             channels[pw.Channel(f"status of {name}", "status", name)] = number
         modulated = len(told - {CLOSED}) > 1
         if modulated and not any(link in b.settings or link in b.flows for b in boundaries):
-            quantity = "speed" if model.kinds[link] == Kind.PUMP else "setting"
+            quantity = "speed" if link in model.pumps else "setting"
             channels[pw.Channel(f"{quantity} of {name}", quantity, name)] = number
     return channels
 

@@ -70,15 +70,15 @@ def _cut_off(layout: pw.Layout, open_links: bytes) -> pw.Mask:
 def require_supply(model: Model, state: State) -> None:
     """Raise unless every consumer is supplied, which the engine leaves to a warning."""
     layout = model.layout
-    stranded = np.flatnonzero(state.cut_off)
-    stranded = stranded[np.abs(state.asked[stranded]) > _NO_FLOW]
-    if len(stranded):
+    (stranded,) = state.cut_off.nonzero()
+    if len(stranded) and len(stranded := stranded[np.abs(state.asked[stranded]) > _NO_FLOW]):
         others = f" and {len(stranded) - 1} more are" if len(stranded) > 1 else " is"
         raise pw.SolveError(
             f"junction {layout.nodes[stranded[0]].id}{others} cut off from every reservoir and "
             "tank by closed links or an empty tank."
         )
-    heads = np.where(state.cut_off, 0.0, np.abs(state.heads))
+    heads = np.abs(state.heads)
+    heads[state.cut_off] = 0.0
     if not heads.max() < _ABSURD_HEAD:
         border = (heads < _ABSURD_HEAD)[layout.ends].sum(axis=1) == 1
         feeds = [f"{layout.links[k].kind} {layout.links[k].id}" for k in np.flatnonzero(border)]
@@ -109,7 +109,7 @@ class Hydraulics:
         self._demands = np.zeros(self._nodes)
         filed = project.option(Option.ACCURACY)
         self._accuracies = _ACCURACIES + (filed,) * (filed > _ACCURACIES[-1])
-        self._rung = 0
+        self._rung, self._accuracy = 0, filed
         self._trials = min(max(project.option(Option.TRIALS), _LEAST_TRIALS), 1000)
         project.set_option(Option.TRIALS, self._trials)
         project.set_option(Option.EXTRA_TRIALS, 0)
@@ -131,7 +131,7 @@ class Hydraulics:
 
     def _pin_limits(self, node: int) -> tuple[float, float] | None:
         """Restate a tank's limits, as the engine tells full and empty by the last bit."""
-        low, high = self.model.tanks[node].levels[[0, -1]] / self.model.length_scale
+        low, high = (level / self.model.length_scale for level in self.model.level_ranges[node])
         if high - low < 4 * _MARGIN:
             return None
         self.project.set_value(NodeValue.LEVEL, node, (low + high) / 2)
@@ -175,6 +175,8 @@ class Hydraulics:
             for link in self._throttles:
                 told = wanted.get(link, initial[link])
                 wanted[link] = Command(told.mode, told.setting * float(self._resistances[link]))
+        if wanted == self._commands:
+            return
         for link in wanted.keys() | self._commands.keys():
             told = wanted.get(link, initial[link])
             if told != self._commands.get(link, initial[link]):
@@ -254,11 +256,11 @@ class Hydraulics:
 
     def _starves(self, valve: int, state: State) -> bool:
         behind = self.model.layout.ends[valve, 1]
-        if state.statuses[valve] != Status.ACTIVE:
+        if state.heads[behind] >= self.model.elevations[behind]:
             return False
         others = state.open & (np.arange(self._links) != valve)
-        sunk = state.heads[behind] < self.model.elevations[behind]
-        return bool(sunk and self._cut_off(others.tobytes())[behind])
+        active = state.statuses[valve] == Status.ACTIVE
+        return bool(active and self._cut_off(others.tobytes())[behind])
 
     def _run(self) -> None:
         try:
@@ -277,7 +279,9 @@ class Hydraulics:
     def _iterate(self) -> None:
         """Solve as closely as rounding allows, and at least to the file's accuracy, or raise."""
         for rung, accuracy in enumerate(self._accuracies[self._rung :], self._rung):
-            self.project.set_option(Option.ACCURACY, accuracy)
+            if accuracy != self._accuracy:
+                self.project.set_option(Option.ACCURACY, accuracy)
+                self._accuracy = accuracy
             self._run()
             iterations = self.project.number("getstatistic", _ITERATIONS)
             if iterations <= _AT_ONCE and rung < len(_ACCURACIES):

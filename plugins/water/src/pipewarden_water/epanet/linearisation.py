@@ -33,13 +33,10 @@ def linearise(
     passing[imposed] = False
     up, down = passing.astype(np.float64), passing.astype(np.float64)
     for link in np.flatnonzero(passing & (model.kinds >= int(Kind.PUMP))).tolist():
-        kind, flow, setting = (
-            int(model.kinds[link]),
-            float(flows[link]),
-            float(state.settings[link]),
-        )
+        kind, flow = model.kinds.item(link), flows.item(link)
+        setting = state.settings.item(link)
         drop = float(heads[ends[link, 0]] - heads[ends[link, 1]])
-        active = state.statuses[link] == int(Status.ACTIVE)
+        active = state.statuses.item(link) == Status.ACTIVE
         if kind == Kind.PUMP:
             slope = -setting * model.curves[link].slope(abs(flow) / setting) if setting else np.inf
         elif kind == Kind.GPV:

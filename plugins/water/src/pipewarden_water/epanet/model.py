@@ -99,6 +99,21 @@ class Model:
         return np.asarray(factors @ self.base_demands)
 
     @cached_property
+    def pumps(self) -> frozenset[int]:
+        """The links that are pumps."""
+        return frozenset(np.flatnonzero(self.kinds == Kind.PUMP).tolist())
+
+    @cached_property
+    def valves(self) -> frozenset[int]:
+        """The links that are valves."""
+        return frozenset(np.flatnonzero(self.kinds > Kind.PUMP).tolist())
+
+    @cached_property
+    def level_ranges(self) -> dict[int, tuple[float, float]]:
+        """Each tank's level when it is empty, and when it is full."""
+        return {n: (float(t.levels[0]), float(t.levels[-1])) for n, t in self.tanks.items()}
+
+    @cached_property
     def reservoirs(self) -> tuple[int, ...]:
         """The fixed nodes that store nothing."""
         return tuple(n for n in np.flatnonzero(self.layout.fixed).tolist() if n not in self.tanks)
@@ -160,6 +175,8 @@ class Model:
 
     def factor(self, pattern: int, time: float) -> float:
         """Return one pattern's factor at one time."""
+        if not pattern:
+            return 1.0
         patterns = self.patterns
         period = int((time + patterns.start) // patterns.step) % patterns.lengths[pattern]
         return float(patterns.values[patterns.offsets[pattern] + period])

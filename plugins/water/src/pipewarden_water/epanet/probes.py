@@ -10,6 +10,7 @@ import numpy as np
 
 import pipewarden as pw
 from pipewarden.capabilities.operations import FULLY_OPEN
+from pipewarden_water.epanet.adjoint import Terms
 from pipewarden_water.epanet.codes import Status
 from pipewarden_water.epanet.hydraulics import State
 from pipewarden_water.epanet.model import Model
@@ -38,6 +39,30 @@ class Probes:
     def _groups(self) -> list[tuple[int, pw.Indices, pw.Indices]]:
         rows = {s: np.flatnonzero(self.sources == s) for s in set(self.sources.tolist())}
         return [(source, its, self.places[its]) for source, its in rows.items()]
+
+    @cached_property
+    def customers(self) -> pw.Indices:
+        """The rows that meter a junction's demand."""
+        return np.setdiff1d(np.flatnonzero(self.sources == DEMAND), self.meters)
+
+    @cached_property
+    def head_terms(self) -> Terms:
+        """The readings of a head."""
+        rows = np.flatnonzero(self.sources == HEAD)
+        return Terms(rows, self.places[rows], self.scales[rows])
+
+    @cached_property
+    def flow_terms(self) -> Terms:
+        """The readings that are sums of flows."""
+        direct, (meters, links) = np.flatnonzero(self.sources == FLOW), np.nonzero(self.inflows)
+        rows = np.concatenate([direct, self.meters[meters]])
+        signs = np.concatenate([np.ones(len(direct)), self.inflows[meters, links]])
+        return Terms(rows, np.concatenate([self.places[direct], links]), self.scales[rows] * signs)
+
+    @cached_property
+    def flow_links(self) -> frozenset[int]:
+        """The links whose flow some reading holds."""
+        return frozenset(self.flow_terms.places.tolist())
 
     def read(self, state: State, consumed: pw.Array) -> pw.Array:
         """Return the readings, where the junctions' customers take `consumed`."""

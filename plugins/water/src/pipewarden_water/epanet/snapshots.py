@@ -38,6 +38,7 @@ class Snapshots(threading.local):
         self._own_run = OwnRun(model)
         self._locate = functools.lru_cache(32)(functools.partial(locate, model))
         self._roles: dict[pw.Channel, Role] = {}
+        self._levels: dict[int, float] = {}
         self._sunk: set[int] = set()
 
     def __reduce__(self) -> tuple[type[Snapshots], tuple[Model]]:
@@ -104,8 +105,8 @@ class Snapshots(threading.local):
 
     def _readings_of(self, boundary: Boundary) -> Iterator[Boundary]:
         """Yield the ways to take the readings, the most literal first."""
-        tanks = self.model.tanks
-        full = {node for node, level in boundary.limits.items() if level == tanks[node].levels[-1]}
+        ranges = self.model.level_ranges
+        full = {node for node, level in boundary.limits.items() if level == ranges[node][1]}
         if not (full and any(q > 0 and self.pumps[k] <= full for k, q in boundary.flows.items())):
             yield boundary
         # Full tanks or a closed link can leave a running pump as all that sets a zone's head.
@@ -120,17 +121,20 @@ class Snapshots(threading.local):
     ) -> State:
         """Solve, and again while that makes a rule give another order."""
         model, hydraulics = self.model, self._hydraulics
-        levels = model.source_heads(time) | boundary.tank_levels(model.tanks)
+        levels = model.source_heads(time) | boundary.tank_levels(model.level_ranges)
         if not model.tanks.keys() <= levels.keys():
             levels = self._own_run.levels(time) | levels
         drawn = demands.copy() if boundary.flows else demands
         for link, flow in boundary.flows.items():
-            drawn[model.layout.ends[link, 0]] += flow
-            drawn[model.layout.ends[link, 1]] -= flow
+            if flow:
+                drawn[model.layout.ends[link, 0]] += flow
+                drawn[model.layout.ends[link, 1]] -= flow
         if model.outflows.demand_law:
             self._sink({int(model.layout.ends[link, 0]) for link in boundary.flows})
         for node, level in levels.items():
-            hydraulics.set_level(node, level)
+            if level != self._levels.get(node):
+                hydraulics.set_level(node, level)
+        self._levels = levels
         switching = Switching(model, time, boundary, held, self._own_run)
         hydraulics.hold(switching.given.keys(), in_run=False)
         for _ in range(_MOST_ROUNDS):
@@ -138,9 +142,9 @@ class Snapshots(threading.local):
             hydraulics.set_commands(switching.commands | dict.fromkeys(boundary.flows, CLOSED))
             state = self._balanced()
             for link, flow in boundary.flows.items():
-                state.flows[link] = flow
-                state.statuses[link] = Status.OPEN if boundary.statuses[link] else Status.CLOSED
-                state.settings[link] = switching.commands.get(link, model.initial[link]).setting
+                if boundary.statuses[link]:
+                    state.flows[link], state.statuses[link] = flow, int(Status.OPEN)
+                    state.settings[link] = switching.commands[link].setting
             if boundary.flows:
                 state = state._replace(asked=demands, delivered=state.delivered - drawn + demands)
             if not switching.respond_to(state):

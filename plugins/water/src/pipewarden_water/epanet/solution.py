@@ -10,11 +10,10 @@ import numpy as np
 import pipewarden as pw
 from pipewarden import limits
 from pipewarden.capabilities.steady_state import Sensitivities
-from pipewarden_water.epanet.adjoint import Weights
+from pipewarden_water.epanet.adjoint import Terms
 from pipewarden_water.epanet.boundary import Boundary
 from pipewarden_water.epanet.hydraulics import State
 from pipewarden_water.epanet.linearisation import delivery, linearise, loss_per_setting
-from pipewarden_water.epanet.probes import DEMAND, FLOW, HEAD, Probes
 from pipewarden_water.epanet.snapshots import Snapshots
 
 
@@ -56,16 +55,21 @@ class Snapshot:
         imposed = list(self._boundary.flows)
         laws, loss = linearise(model, state, imposed, self._resistances)
         share, slope = delivery(model, state, imposed)
-        customers = np.flatnonzero(probes.sources == DEMAND)
-        customers = customers[~layout.fixed[probes.places[customers]]]
-        heads, flows = _terms(probes, state.cut_off, customers, slope)
+        customers, heads, flows = probes.customers, probes.head_terms, probes.flow_terms
+        if model.outflows.demand_law:
+            at = probes.places[customers]
+            felt = (customers, at, probes.scales[customers] * slope[at])
+            heads = Terms(*map(np.concatenate, zip(heads, felt, strict=True)))
+        kept = (heads.weights != 0) & ~state.cut_off[heads.places]
 
         # Most customer meters and all statuses depend on no head or flow, and need no solve.
-        solved, renumbered = np.unique(np.concatenate([heads[0], flows[0]]), return_inverse=True)
+        needed = np.zeros(count, dtype=np.bool_)
+        needed[heads.rows[kept]] = needed[flows.rows] = True
+        (solved,), renumbered = needed.nonzero(), needed.cumsum() - 1
         response = self._snapshots.adjoint.respond(
             laws,
-            (renumbered[: len(heads[0])], *heads[1:]),
-            (renumbered[len(heads[0]) :], *flows[1:]),
+            Terms(renumbered[heads.rows[kept]], heads.places[kept], heads.weights[kept]),
+            flows._replace(rows=renumbered[flows.rows]),
             len(solved),
         )
 
@@ -76,42 +80,24 @@ class Snapshot:
             rows[solved] = derivatives.T
             return rows
 
-        by_demand = by_channel(response.demand * (share * ~laws.held)[:, None])
-        metered = probes.places[customers]
-        by_demand[customers, metered] += probes.scales[customers] * share[metered]
-        by_boundary = np.zeros((count, len(self._boundary.roles)))
-        for column, role in enumerate(self._boundary.roles):
+        demand = response.demand * share[:, None] if model.outflows.demand_law else response.demand
+        by_demand, metered = by_channel(demand), probes.places[customers]
+        by_boundary = np.zeros((len(self._boundary.roles), len(solved)))
+        for row, role in zip(by_boundary, self._boundary.roles, strict=True):
             if role and role.sets == "level":
-                by_boundary[solved, column] = role.scale * response.demand[role.place]
+                row += role.scale * response.head[role.place]
             elif role and role.sets == "setting":
                 by_loss = response.law.get(role.place, response.loss[role.place])
-                by_boundary[solved, column] = by_loss * loss_per_setting(
-                    model, state, laws, role.place
-                )
+                row += by_loss * loss_per_setting(model, state, laws, role.place)
             elif role and role.sets == "flow":
-                ends = layout.ends[role.place]
-                by_boundary[solved, column] = [1, -1] * ~laws.held[ends] @ response.demand[ends]
-                through = flows[1] == role.place
-                by_boundary[flows[0][through], column] += flows[2][through]
-        by_resistance = by_channel(response.loss * loss[:, None])
-        return Sensitivities(by_demand, by_resistance, by_channel(response.loss), by_boundary)
-
-
-def _terms(
-    probes: Probes, cut_off: pw.Mask, customers: pw.Indices, slope: pw.Array
-) -> tuple[Weights, Weights]:
-    """Write the readings as sums over heads and flows; `slope` is the demands' change with head."""
-    places, scales = probes.places, probes.scales
-    weights = np.where(probes.sources == HEAD, scales, 0.0)
-    weights[customers] = scales[customers] * slope[places[customers]]
-    by_head = np.flatnonzero(weights)
-    by_head = by_head[~cut_off[places[by_head]]]
-    by_flow = np.flatnonzero(probes.sources == FLOW)
-    meters, links = np.nonzero(probes.inflows)
-    return (by_head, places[by_head], weights[by_head]), (
-        np.concatenate([by_flow, probes.meters[meters]]),
-        np.concatenate([places[by_flow], links]),
-        np.concatenate(
-            [scales[by_flow], scales[probes.meters[meters]] * probes.inflows[meters, links]]
-        ),
-    )
+                suction, discharge = layout.ends[role.place].tolist()
+                row += response.demand[suction] - response.demand[discharge]
+                if role.place in probes.flow_links:
+                    through = flows.places == role.place
+                    row[renumbered[flows.rows[through]]] += flows.weights[through]
+        by_demand[customers, metered] += probes.scales[customers] * share[metered]
+        by_resistance, by_loss = (
+            by_channel(response.loss * loss[:, None]),
+            by_channel(response.loss),
+        )
+        return Sensitivities(by_demand, by_resistance, by_loss, by_channel(by_boundary))

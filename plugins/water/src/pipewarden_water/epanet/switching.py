@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 from pipewarden.capabilities.operations import FULLY_OPEN
 from pipewarden_water.epanet.boundary import Boundary
@@ -40,24 +40,31 @@ def measured_commands(model: Model, boundary: Boundary) -> dict[int, Command]:
     return commands
 
 
-def measured_ranges(
-    model: Model, boundary: Boundary, *, noisy: bool
-) -> dict[Variable, tuple[float, float]]:
-    """Return what boundary readings say of the variables that premises test."""
-    ranges = {}
-    for role in boundary.roles:
-        if role and role.sets in ("level", "flow"):
-            place, band = role.place, role.band * noisy
-            if role.sets == "flow":
-                variable, value = "flow", boundary.flows[place]
-            else:
-                variable, value = "head", boundary.levels[place]
-                value += model.elevations[place] * (place in model.tanks)
-            ranges[variable, place] = (value - band, value + band)
-    for link, is_open in boundary.statuses.items():
-        most = IS_ACTIVE if model.kinds[link] > Kind.PUMP else IS_OPEN
-        ranges["status", link] = (IS_OPEN, most) if is_open else (IS_CLOSED, IS_CLOSED)
-    return ranges
+def status_range(model: Model, link: int, is_open: bool) -> tuple[float, float]:
+    """Return the statuses that a reading leaves possible: an open valve may be active."""
+    most = IS_ACTIVE if link in model.valves else IS_OPEN
+    return (IS_OPEN, most) if is_open else (IS_CLOSED, IS_CLOSED)
+
+
+def _measured(
+    model: Model, boundary: Boundary, wanted: Iterable[Variable]
+) -> tuple[dict[Variable, tuple[float, float]], dict[Variable, tuple[float, float]]]:
+    """Return the ranges that boundary readings give to variables: as read, and with their noise."""
+    read, rough = {}, {}
+    for variable in wanted:
+        quantity, place = variable
+        if quantity == "status" and place in boundary.statuses:
+            read[variable] = rough[variable] = status_range(model, place, boundary.statuses[place])
+        sets, values = (
+            ("flow", boundary.flows) if quantity == "flow" else ("level", boundary.levels)
+        )
+        if quantity in ("flow", "head") and place in values:
+            band = next(r.band for r in boundary.roles if r and r[:2] == (sets, place))
+            value = values[place]
+            if quantity == "head" and place in model.tanks:
+                value += model.layout.nodes[place].elevation
+            read[variable], rough[variable] = (value, value), (value - band, value + band)
+    return read, rough
 
 
 def _solved(model: Model, state: State, variable: Variable) -> float:
@@ -103,7 +110,7 @@ class Switching:
         held: Mapping[int, Command],
         own_run: OwnRun,
     ) -> None:
-        self._model, self._time, self._boundary, self._own_run = model, time, boundary, own_run
+        self._model, self._time, self._own_run = model, time, own_run
         self._fixed = {**held, **measured_commands(model, boundary)}
         self.given = {link: told != CLOSED for link, told in self._fixed.items()}
         self.given |= boundary.statuses
@@ -115,10 +122,9 @@ class Switching:
         for link, told in self._speeds.items():
             self._tell(link, told)
         self._states: dict[Controller, Commands] = {}
-        free = [c for c in model.controllers if not self._fixed.keys() >= set(c.links)]
-        if free:
-            self._read = measured_ranges(model, boundary, noisy=False)
-            self._rough = measured_ranges(model, boundary, noisy=True)
+        fixed = set(self._fixed)
+        free = [c for c in model.controllers if not fixed.issuperset(c.links)]
+        self._read, self._rough = _measured(model, boundary, (v for c in free for v in c.variables))
         for controller in free:
             self._set(controller, self._first_guess(controller))
 
