@@ -9,11 +9,13 @@ import tempfile
 import time
 from functools import partial
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
 import pipewarden as pw
-from harness import in_fresh_process, shared, show
+from harness import in_fresh_process, shared, show, timed
 
 
 def _wall_seconds(*arguments: object, repeats: int = 1) -> float:
@@ -34,6 +36,35 @@ def startup() -> None:
         for seconds in [_wall_seconds("-m", "pipewarden", word, repeats=15)]
     ]
     show("Start-up, best of 15", ["Command", "Seconds", "import numpy", "Ratio"], rows)
+
+
+def loading() -> None:
+    """Load a year of 50 sensors at 15 minutes in several forms, against pandas reading its CSV."""
+    times = pd.date_range("2023-01-01", periods=35_040, freq="15min", name="time")
+    values = np.random.default_rng(0).normal(50, 5, (len(times), 50)).round(3)
+    frame = pd.DataFrame(values, times, [f"P{k}" for k in range(50)])
+    with tempfile.TemporaryDirectory() as name:
+        wide, parquet, german, long = (
+            Path(name) / file for file in ["a.csv", "b.parquet", "c.csv", "d.csv"]
+        )
+        frame.to_csv(wide)
+        frame.to_parquet(parquet)
+        frame.to_csv(german, sep=";", decimal=",", date_format="%d.%m.%Y %H:%M")
+        frame.melt(var_name="tag", ignore_index=False).to_csv(long)
+        forms: dict[str, tuple[pd.DataFrame | Path, Path, dict[str, Any]]] = {
+            "Typed frame": (frame, wide, {}),
+            "Parquet": (parquet, wide, {}),
+            "Clean CSV": (wide, wide, {}),
+            "Decimal commas, day first": (german, german, {"sep": ";", "decimal": ","}),
+            "Long form": (long, long, {}),
+        }
+        rows = []
+        for form, (source, csv, options) in forms.items():
+            ours, readings = timed(partial(pw.load_readings, source), repeats=5)
+            theirs, _ = timed(partial(pd.read_csv, csv, **options), repeats=5)
+            assert np.array_equal(readings.values, values)
+            rows.append([form, ours, theirs, ours / theirs])
+    show("Loading 35,040 by 50, best of 5", ["Form", "Seconds", "pandas.read_csv", "Ratio"], rows)
 
 
 def _write_years(folder: Path, years: int) -> list[Path]:
@@ -93,4 +124,4 @@ def workers() -> None:
     show("Workers", ["", "One worker, s", "Two workers, s", "Ratio"], rows)
 
 
-PARTS = {"startup": startup, "long-records": long_records, "workers": workers}
+PARTS = {"startup": startup, "loading": loading, "long-records": long_records, "workers": workers}

@@ -73,3 +73,14 @@ def test_ctrl_c_ends_cleanly(town_file, tmp_path):
         process.send_signal(signal.SIGINT)
         assert (process.stderr.read(), process.wait()) == ("Interrupted.\n", 130)
     assert [entry.name for entry in tmp_path.iterdir()] == ["town.inp"]
+
+
+@pytest.mark.skipif(not Path("/dev/full").exists(), reason="needs a device that is always full")
+def test_a_full_disk_behind_the_output_is_no_fault_of_the_program():
+    with Path("/dev/full").open("w") as full:
+        command = [sys.executable, "-m", "pipewarden", "plugins", "--json"]
+        done = subprocess.run(command, stdout=full, stderr=subprocess.PIPE, text=True)
+    assert (done.returncode, done.stderr) == (
+        2,
+        "Error: the output cannot be written: No space left on device.\n",
+    )

@@ -32,7 +32,7 @@ def test_results_come_back_in_the_users_units_and_as_strict_json(town, week):
     leak, sensor = document.pop("findings")
     assert document == {
         **{"format": 1, "method": "fixed", "options": {}, "alarm": True, "pfa": 0.001},
-        **{"note": "", "warnings": [], "details": {"gap": [1, None]}},
+        **{"note": "", "inconclusive": "", "warnings": [], "details": {"gap": [1, None]}},
     }
     assert (leak["start"], leak["size_sd"], leak["unit"]) == ("2024-01-01T01:00:00", None, "L/s")
     assert (leak["size"], sensor["size"]) == pytest.approx((2, 1), rel=1e-3)

@@ -159,7 +159,6 @@ def test_ambiguity_names_the_option_that_settles_it(write, text, message, option
         (CLEAN.replace("inlet", "inlet (m3/h)"), "in m3/h here, but in L/s"),
         (CLEAN.replace("inlet,high", "a,b"), "none of its columns"),
         ("time (moons),inlet\n1,2\n", "not a unit of time"),
-        ("time,inlet,time,high\n0,1,5,2\n", "several time columns"),
         ('time,inlet,note\n0,1,"6 main\n5,2,\n9,3,6" main\n', "line 2.*closing quote"),
         (HEADER, "no rows"),
         ("", "is empty"),

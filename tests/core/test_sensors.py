@@ -36,9 +36,9 @@ def test_every_problem_in_the_table_is_reported_at_once(write, town):
     [
         (HEADER + "a,flow,p1,,\na,flow,p2,,\n", "line 3.*already listed on line 2"),
         (HEADER + "a,flow,p1,,-1\n", "line 2: sigma must be above 0"),
-        (HEADER + "a,flow,,,\n", 'line 2: "at" is empty'),
+        (HEADER + "a,,p1,,\n", 'line 2: "quantity" is empty'),
         ("id;quantity;at;sigma\na;head;37.500;0,5\n", "line 2.*may mark thousands"),
-        ("id,quantity\na,flow\n", 'no column "at"'),
+        ("id,at\na,p1\n", 'no column "quantity"'),
         ("format,id,quantity,at\n,a,flow,p1\nv2,b,flow,p1\n", "line 3.*format 1 only"),
     ],
 )

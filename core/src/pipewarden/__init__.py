@@ -11,6 +11,7 @@ from pipewarden._kernel.services import provide as _provide
 if TYPE_CHECKING:
     from pipewarden._api.checking import Inspection, check
     from pipewarden._api.detection import detect
+    from pipewarden._api.drafting import draft_sensors
     from pipewarden._api.findings_files import save_findings
     from pipewarden._api.loading import load_network, load_readings, load_sensors
     from pipewarden._api.placing import place
@@ -89,6 +90,7 @@ __all__ = [
     "check",
     "detect",
     "did_you_mean",
+    "draft_sensors",
     "examples",
     "hookimpl",
     "listed",
@@ -111,6 +113,7 @@ _HOMES = {
     "_api.checking": "Inspection check",
     "_api.detection": "detect",
     "_api.findings_files": "save_findings",
+    "_api.drafting": "draft_sensors",
     "_api.loading": "load_network load_readings load_sensors",
     "_api.placing": "place",
     "_api.repairing": "Repair repair",
@@ -137,7 +140,6 @@ _HOMES = {
 _provide(
     in_si="pipewarden._api.converting:in_si",
     notebook_html="pipewarden._report.pages:notebook_html",
-    read_times="pipewarden._tables.times:read_times",
     readings_frame="pipewarden._api.saving:readings_frame",
     write_page="pipewarden._report.pages:write_page",
     write_plan="pipewarden._report.pages:write_plan",

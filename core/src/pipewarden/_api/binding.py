@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterable, Sequence
+from typing import Any, cast
 
 import attrs
 
+from pipewarden._api import siting
 from pipewarden._kernel.channel import Channel
 from pipewarden._kernel.choosing import sensor_of
-from pipewarden._kernel.errors import InputError, did_you_mean
+from pipewarden._kernel.errors import InputError, did_you_mean, listed
 from pipewarden._kernel.network import Network
+from pipewarden._tables import logged
 from pipewarden.capabilities import Graph, SinglePipe
 from pipewarden.units import parse_value
 
@@ -55,8 +58,8 @@ def bind_channels(network: Network, channels: Iterable[Channel]) -> tuple[Channe
 
 
 def _bind(network: Network, channel: Channel) -> Channel:
-    at = resolve_place(network, channel.at, sensor_of(channel).sites)
-    to_si = network.units.conversion(channel.quantity, channel.unit)
+    at = resolve_place(network, siting.place_of(network, channel), sensor_of(channel).sites)
+    to_si = siting.conversion_of(network, attrs.evolve(channel, at=at))
     sigma = None if channel.sigma is None else channel.sigma * to_si.scale
     channel = attrs.evolve(channel, at=at, unit=to_si.unit, sigma=sigma, conversion=to_si)
     if channel.quantity not in network.units.si and sensor_of(channel).direct:
@@ -66,3 +69,32 @@ def _bind(network: Network, channel: Channel) -> Channel:
     if channel.quantity in network.units.si and (objection := network.objection(channel)):
         raise InputError(objection)
     return channel
+
+
+def table_warnings(
+    network: Network, written: Sequence[Channel], bound: Sequence[Channel]
+) -> list[str]:
+    """Say what was made of a sensors table, and name the columns that nothing uses."""
+    unused: dict[str, None] = {}
+    located, percents, heights = [], [], []
+    for old, new in zip(written, bound, strict=True):
+        used = {*logged.COLUMNS, "x", "y", "cost", "group"}
+        used |= {*attrs.fields_dict(cast("Any", type(sensor_of(new))))}
+        if (height := siting.height_of(network, new)) is not None:
+            used.add("elevation")
+            heights += [f"{new.id} {height:+.3g} m"] * (abs(height) > 1e-3)
+        for column in (column for column in new.extras if column not in used):
+            unused[f'"{column}"{" of " + new.id if column == "elevation" else ""}'] = None
+        located += [f"{new.id} at {new.at}"] * bool(new.at and not old.at)
+        if new.unit == "%" and (tank := siting.tank_of(network, new)) and tank.levels[0] > 0:
+            percents.append(new.id)
+    notes = [
+        (list(unused), "Nothing uses these columns of the sensors table: {}."),
+        (heights, "Corrected for their elevation, as a height above the node: {}."),
+        (located, "Placed by x and y: {}."),
+        (
+            percents,
+            "A level in % runs from the tank's floor, not its lowest level, to its highest: {}.",
+        ),
+    ]
+    return [note.format(listed(names)) for names, note in notes if names]

@@ -10,10 +10,10 @@ import attrs
 import numpy as np
 
 from pipewarden import capabilities
-from pipewarden._api.binding import bind_channels
+from pipewarden._api.binding import bind_channels, table_warnings
 from pipewarden._api.expectation import typical
 from pipewarden._api.loading import NoModel, Sensors, load_sensors
-from pipewarden._api.plausibility import suspicions
+from pipewarden._api.plausibility import glitches, suspicions
 from pipewarden._kernel.channel import Channel, sensor_rows
 from pipewarden._kernel.errors import in_words
 from pipewarden._kernel.json import plain
@@ -53,9 +53,10 @@ def check(
         summary["Missing"] = f"{np.isnan(readings.values).mean():.1%}"
         if readings.repeats:
             summary["Repeated tests"] = str(len(readings.tests))
-        warnings += [*readings.warnings, *suspicions(network, readings)]
+        warnings += [*readings.warnings, *suspicions(network, readings), *glitches(readings)]
     elif sensors is not None:
-        channels = bind_channels(network, load_sensors(sensors))
+        channels = bind_channels(network, written := load_sensors(sensors))
+        warnings += table_warnings(network, written, channels)
     if channels:
         counts = Counter(channel.quantity for channel in channels)
         summary["Sensors"] = ", ".join(f"{count} {kind}" for kind, count in counts.items())

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Mapping
 import attrs
 import numpy as np
 
-from pipewarden._api.binding import bind_channels
+from pipewarden._api.binding import bind_channels, table_warnings
 from pipewarden._api.expectation import expected_values, typical
 from pipewarden._kernel.channel import Channel
 from pipewarden._kernel.errors import InputError, listed
@@ -39,20 +39,29 @@ def in_si(readings: Readings, network: Network) -> Readings:
         attrs.evolve(test, values=test.values * scale + offset, channels=channels)
         for test in readings.tests
     ]
-    return attrs.evolve(first, repeats=tuple(repeats))
+    warnings = (*first.warnings, *table_warnings(network, readings.channels, channels))
+    return attrs.evolve(first, repeats=tuple(repeats), warnings=warnings)
 
 
 def _identified(readings: Readings, network: Network) -> Readings:
     if all(channel.quantity for channel in readings.channels):
         return readings
-    guesses = [c if c.quantity else _guess(c, network) for c in readings.channels]
+    guesses = [c if c.quantity else guess(c, network) for c in readings.channels]
     known = [channel for channel in guesses if channel]
-    unknown = [c.id for c, guess in zip(readings.channels, guesses, strict=True) if not guess]
+    unknown = [c.id for c, own in zip(readings.channels, guesses, strict=True) if not own]
     if not known:
         raise InputError(
             f"no column ({listed(unknown)}) is named after just one node or link of "
-            f"{network.name}. Say what each is with --sensors FILE."
+            f"{network.name}. Say what each is with --sensors FILE, which `check --write-sensors` "
+            "can draft."
         )
+    for channel in known:
+        values = readings[channel.id]
+        if channel.quantity == "status" and np.any((values < 0) | (values > 1)):
+            raise InputError(
+                f'the status "{channel.id}" has other values than 0 and 1. Say what they mean in '
+                'a column "states" of a sensors table, as in "1=off 2=on".'
+            )
     taken = [f"{channel.id} as {channel.quantity}" for channel in known]
     warnings = [f"Without a sensors table, columns were taken by name: {listed(taken)}."]
     if unknown:
@@ -60,7 +69,7 @@ def _identified(readings: Readings, network: Network) -> Readings:
     return readings.select(known).relabelled(known, warnings)
 
 
-def _fitting(unit: str | None, quantities: Iterable[str], network: Network) -> str | None:
+def fitting(unit: str | None, quantities: Iterable[str], network: Network) -> str | None:
     """Return the first of the quantities that the model has and that `unit` can measure."""
     for quantity in quantities:
         try:
@@ -71,11 +80,12 @@ def _fitting(unit: str | None, quantities: Iterable[str], network: Network) -> s
     return None
 
 
-def _guess(channel: Channel, network: Network) -> Channel | None:
+def guess(channel: Channel, network: Network) -> Channel | None:
+    """Return the sensor that a column is, if its name and unit leave no doubt."""
     if isinstance(network, SinglePipe):
         return None
     if not isinstance(network, Graph):
-        quantity = _fitting(channel.unit, network.units.si, network)
+        quantity = fitting(channel.unit, network.units.si, network)
         return attrs.evolve(channel, quantity=quantity, at=channel.id) if quantity else None
     options = _named(channel.id, channel.unit, network.layout, network)
     prefix, _, place = re.sub(r"[ :.-]", "_", channel.id, count=1).partition("_")
@@ -97,9 +107,9 @@ def _named(name: str, unit: str | None, layout: Layout, network: Network) -> lis
     for node in layout.nodes:
         if node.id.casefold() == name.casefold():
             usual = "level" if node.kind == "tank" else "pressure"
-            options.append((_fitting(unit, (usual, "demand"), network), node.id))
+            options.append((fitting(unit, (usual, "demand"), network), node.id))
     options += [
-        (_fitting(unit, ["flow"], network), link.id)
+        (fitting(unit, ["flow"], network), link.id)
         for link in layout.links
         if link.id.casefold() == name.casefold()
     ]

@@ -18,11 +18,10 @@ from pipewarden._kernel.options import configured
 from pipewarden._kernel.readings import Readings
 from pipewarden._kernel.registry import registry
 from pipewarden._kernel.roles import NetworkModel
+from pipewarden._tables import logged
 from pipewarden._tables.dialect import Dialect
-from pipewarden._tables.grid import Source
-from pipewarden._tables.joining import join
 from pipewarden._tables.sensors import read_sensors
-from pipewarden._tables.series import read_sheets
+from pipewarden._tables.table import Source
 from pipewarden.capabilities import Graph
 from pipewarden.files import read_bytes, read_toml
 from pipewarden.units import Units
@@ -94,7 +93,9 @@ def load_sensors(source: Sensors, /, **dialect: object) -> tuple[Channel, ...]:
     else:
         channels = tuple(cast("Iterable[Channel]", source))
     return tuple(
-        channel if channel.conversion else with_stated_datum(channel, options.pressure)
+        channel
+        if channel.conversion
+        else with_stated_datum(logged.as_flow(channel), options.pressure)
         for channel in channels
     )
 
@@ -105,8 +106,27 @@ def load_readings(
     """Read one or more files or data frames, joined on time, in the units they are written in.
 
     `dialect` settles what a file leaves open: `dates`, `timezone`, `decimal`, `pressure`,
-    `columns`, `missing`, `duplicates`, `encoding` and `sheet`, as on the command line.
+    `columns`, `missing`, `duplicates`, `encoding`, `sheet`, `logger_zone`, `step`, `time_column`,
+    `tag_column`, `value_column`, `quality_column` and `good_quality`, as on the command line.
     """
+    return _load(source, sensors, dialect, as_logged=False)
+
+
+def load_logged(
+    source: Source | Sequence[Source], /, sensors: Sensors | None = None, **dialect: Any
+) -> Readings:
+    """Read as `load_readings` does, but leave `on_common_times` until more have come."""
+    return _load(source, sensors, dialect, as_logged=True)
+
+
+def _load(
+    source: Source | Sequence[Source],
+    sensors: Sensors | None,
+    dialect: Mapping[str, Any],
+    as_logged: bool,
+) -> Readings:
+    from pipewarden._tables.joining import read_readings
+
     options = configured(Dialect, dialect)
     sources = cast("list[Source]", [source] if is_table(source) else source)
     if not sources:
@@ -114,7 +134,9 @@ def load_readings(
     channels = None
     if sensors is not None:
         channels = [channel.as_written() for channel in load_sensors(sensors, **dialect)]
-    readings = join(read_sheets(sources, channels, options), channels, options)
+        if all(getattr(one, "attrs", {}).get(logged.DECODED) for one in sources):
+            channels = list(map(logged.decoded, channels))
+    readings = read_readings(sources, channels, options, as_logged=as_logged)
     readings = readings.relabelled(
         [with_stated_datum(c, options.pressure) for c in readings.channels]
     )

@@ -24,11 +24,12 @@ from pipewarden._kernel.results import Result
 from pipewarden._kernel.roles import Accommodator, Detector
 from pipewarden._kernel.tasks import DEFAULT_PFA, Progress
 from pipewarden._tables.dialect import Dialect
-from pipewarden._tables.grid import Source
-from pipewarden._tables.joining import join
+from pipewarden._tables.joining import read_readings
+from pipewarden._tables.naming import REPLACED, is_anonymous
 from pipewarden._tables.output import write_table
-from pipewarden._tables.patching import write_patched
-from pipewarden._tables.series import REPLACED, read_sheets
+from pipewarden._tables.patching import can_patch, write_patched
+from pipewarden._tables.series import read_sheets
+from pipewarden._tables.table import Source
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -75,10 +76,11 @@ class Repair:
         readings = self.readings
         sources, dialect = readings._sources or ((), None)
         check_outputs([path], sources)
-        if dialect and len(sources) == 1 and len(dialect.sheet) < 2:
-            (sheet,) = read_sheets(sources, readings.channels, dialect)
-            write_patched(sheet, readings, self.replaced, path)
-            return
+        if dialect and len(sources) == 1:
+            sheet, *more = read_sheets(sources, readings.channels, dialect, [])
+            if not more and can_patch(sheet, readings, self.replaced):
+                write_patched(sheet, readings, self.replaced, path)
+                return
         if dialect:
             readings = _with_unlisted_columns(readings, sources, dialect)
         rows = reading_rows(readings)
@@ -94,9 +96,11 @@ def _with_unlisted_columns(
     readings: Readings, sources: Sequence[Source], dialect: Dialect
 ) -> Readings:
     dialect = attrs.evolve(dialect, duplicates=dialect.duplicates or "mean")
-    whole = join(read_sheets(sources, None, dialect, lenient=True), None, dialect)
+    whole = read_readings(sources, None, dialect, lenient=True)
     listed = {id_.casefold() for id_ in readings.ids}
-    rest = whole.select(id_ for id_ in whole.ids if id_.casefold() not in listed)
+    rest = whole.select(
+        id_ for id_ in whole.ids if id_.casefold() not in listed and not is_anonymous(id_)
+    )
     values = np.full((len(readings), len(rest.ids)), np.nan)
     values[np.isin(readings.times, rest.times)] = rest.values[np.isin(rest.times, readings.times)]
     return attrs.evolve(

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import os
 from collections.abc import Iterable, Iterator
+from datetime import timedelta, timezone
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -13,10 +14,20 @@ from pipewarden._kernel.channel import Channel, sensor_rows
 from pipewarden._kernel.clock import EPOCH, to_date
 from pipewarden._kernel.errors import InputError
 from pipewarden._kernel.readings import Readings
+from pipewarden._tables import logged
 from pipewarden._tables.output import write_table
 
 if TYPE_CHECKING:
     import pandas as pd
+
+
+def _date_text(readings: Readings, time: float, with_offset: bool) -> str:
+    """Write a date; across a change of clocks, only its offset from UTC keeps it apart."""
+    if not with_offset:
+        return to_date(time).isoformat(" ")
+    ahead = float(readings.clock.ahead(time))
+    zone = timezone(timedelta(seconds=(readings.clock.utc_offset or 0) + ahead))
+    return to_date(time + ahead).replace(tzinfo=zone).isoformat(" ")
 
 
 def reading_rows(readings: Readings) -> Iterator[list[object]]:
@@ -29,14 +40,25 @@ def reading_rows(readings: Readings) -> Iterator[list[object]]:
         for c in readings.channels
     ]
     yield ["time" if readings.dated else "time_s", *names]
-    columns = [c.from_si(readings.values[:, k]) for k, c in enumerate(readings.channels)]
+    columns = [
+        logged.as_logged(c, readings.times, c.from_si(readings.values[:, k]))
+        for k, c in enumerate(readings.channels)
+    ]
     # Converting from SI leaves rounding error in the last digits; what was read stays exact.
-    digits = [10 if channel.conversion else 17 for channel in readings.channels]
+    digits = [
+        13 if logged.decoded(channel) != channel else 10 if channel.conversion else 17
+        for channel in readings.channels
+    ]
+    changing = bool(np.any(readings.wall_times != readings.times))
     for time, *values in zip(readings.times.tolist(), *columns, strict=True):
         yield [
-            to_date(time).isoformat(" ") if readings.dated else time,
+            _date_text(readings, time, changing) if readings.dated else time,
             *(
-                None if math.isnan(value) else float(f"{value:.{count}g}")
+                value
+                if isinstance(value, str)
+                else None
+                if math.isnan(value)
+                else float(f"{value:.{count}g}")
                 for value, count in zip(values, digits, strict=True)
             ),
         ]
@@ -65,4 +87,7 @@ def readings_frame(readings: Readings) -> pd.DataFrame:
         micros = np.round(readings.times * 1e6).astype("timedelta64[us]")
         index = pd.DatetimeIndex(np.datetime64(EPOCH, "us") + micros, name="time")
     columns = {c.id: c.from_si(readings.values[:, k]) for k, c in enumerate(readings.channels)}
-    return pd.DataFrame(columns, index=index)
+    frame = pd.DataFrame(columns, index=index)
+    if any(logged.decoded(channel) != channel for channel in readings.channels):
+        frame.attrs[logged.DECODED] = True
+    return frame

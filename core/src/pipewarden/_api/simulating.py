@@ -23,7 +23,7 @@ from pipewarden._kernel.network import Network
 from pipewarden._kernel.readings import Readings
 from pipewarden._kernel.scenario import DemandShift, Leak, Scenario, SensorFault
 from pipewarden._kernel.tasks import Run
-from pipewarden._tables.grid import Source
+from pipewarden._tables.table import Source
 from pipewarden.capabilities import Consumers, Graph, Simulation
 
 

@@ -10,7 +10,7 @@ from typing import TypeAlias, cast
 import attrs
 import numpy as np
 
-from pipewarden._kernel.clock import to_seconds
+from pipewarden._kernel.clock import to_date, to_seconds
 from pipewarden._kernel.errors import InputError
 from pipewarden._kernel.network import Network
 from pipewarden._kernel.readings import Readings
@@ -61,9 +61,20 @@ def seconds_of(when: When, dated: bool, first: float) -> float:
     return duration_of(when) + (first if dated else 0.0)
 
 
+def moment(when: When, readings: Readings) -> float:
+    """Return a time on this record's clock. A date, or a span of whole days, is local time."""
+    first = float(readings.times[0])
+    seconds = seconds_of(when, readings.dated, first)
+    if day := as_date(when):
+        return readings.clock.seconds(day)
+    if readings.clock.changes and isinstance(when, str) and (seconds - first) % 86_400 == 0:
+        return readings.clock.seconds(to_date(seconds + float(readings.clock.ahead(first))))
+    return seconds
+
+
 def _cut(readings: Readings, start: When | None, end: When | None, what: str) -> Readings:
     low, high = (
-        default if when in (None, "") else seconds_of(when, readings.dated, readings.times[0])
+        default if when in (None, "") else moment(when, readings)
         for when, default in ((start, -np.inf), (end, np.inf))
     )
     part = readings.between(low, high)
@@ -86,7 +97,11 @@ def split(
     parts = []
     for piece in _pieces(baseline):
         if isinstance(piece, Readings):
-            parts.append(part := _aligned(piece.in_si(network), readings))
+            from pipewarden._tables.clocks import on_clock_of
+
+            parts.append(part := _aligned(on_clock_of(piece.in_si(network), readings), readings))
+            if readings.clock.utc_offset is not None and part.clock.utc_offset is not None:
+                readings, test = (attrs.evolve(one, clock=part.clock) for one in (readings, test))
             test = _without_copies(test, part) if test.dated else test
             continue
         bounds = piece.split("..") if isinstance(piece, str) else piece

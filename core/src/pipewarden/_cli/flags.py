@@ -74,7 +74,11 @@ dialect = together(
         metavar="FORM",
         help="day-first, month-first, year-first, excel, unix or elapsed.",
     ),
-    click.option("--timezone", metavar="ZONE", help="The readings' clock, such as Europe/Rome."),
+    click.option("--timezone", metavar="ZONE", help="The local time, such as Europe/Rome."),
+    click.option(
+        "--logger-zone", metavar="ZONE", help="Times are written in this zone instead, as UTC."
+    ),
+    click.option("--step", metavar="SPAN", help="Bring the readings to this step, such as 15min."),
     click.option("--decimal", metavar="MARK", help="point or comma."),
     click.option(
         "--pressure", metavar="DATUM", help="gauge or absolute, where a unit says neither."
@@ -86,4 +90,11 @@ dialect = together(
     ),
     click.option("--encoding", metavar="NAME", help="The tables' text encoding, such as cp1250."),
     click.option("--sheet", multiple=True, metavar="NAME", help="A sheet of a workbook to read."),
+    click.option("--time-column", metavar="NAME", help="The heading of the times."),
+    click.option(
+        "--tag-column", metavar="NAME", help="The heading of a long table's sensor names."
+    ),
+    click.option("--value-column", metavar="NAME", help="The heading of the values."),
+    click.option("--quality-column", metavar="NAME", help="The heading of the quality codes."),
+    click.option("--good-quality", metavar="A,B,...", help="The codes of good values, or any."),
 )

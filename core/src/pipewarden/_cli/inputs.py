@@ -11,8 +11,7 @@ from pipewarden._kernel.errors import InputError
 from pipewarden._kernel.network import Network
 from pipewarden._kernel.options import RESERVED
 from pipewarden._kernel.readings import Readings
-
-_TABLES = (".csv", ".tsv", ".txt", ".xlsx", ".xls", ".ods", ".parquet")
+from pipewarden._tables.dialect import TABLES
 
 
 def network_and_tables(
@@ -20,7 +19,7 @@ def network_and_tables(
 ) -> tuple[Network, list[str]]:
     """Load the first file as the network, unless it is itself a table of readings."""
     first = files[0]
-    if first.casefold().removesuffix(".gz").endswith(_TABLES) and not readers_for(first):
+    if first.casefold().removesuffix(".gz").endswith((*TABLES, ".zip")) and not readers_for(first):
         return NoModel(), list(files)
     return load_network(first, **options), list(files[1:])
 

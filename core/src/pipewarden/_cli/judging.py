@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -9,6 +10,8 @@ import click
 from pipewarden._cli import flags
 
 if TYPE_CHECKING:
+    from pipewarden._kernel.network import Network
+    from pipewarden._kernel.readings import Readings
     from pipewarden._kernel.results import Result
 
 _files = click.argument("files", nargs=-1, required=True, metavar="NETWORK READINGS...")
@@ -28,10 +31,12 @@ judging_flags = flags.together(
 
 @click.command()
 @click.argument("files", nargs=-1, required=True, metavar="NETWORK [READINGS...]")
+@click.option("--write-sensors", metavar="FILE", help="Draft a sensors table from the tags.")
 @flags.together(flags.sensors, flags.json, flags.model, flags.dialect)
 def check(
     files: tuple[str, ...],
     sensors: str | None,
+    write_sensors: str | None,
     as_json: bool,
     model_set: dict[str, str],
     **dialect: Any,
@@ -46,6 +51,9 @@ def check(
     dialect = inputs.given(dialect)
     channels = loading.load_sensors(sensors, **dialect) if sensors else None
     readings = loading.load_readings(tables, channels, **dialect) if tables else None
+    if write_sensors:
+        _write_draft(write_sensors, network, readings, [*files, sensors], as_json)
+        return
     inspection = checking.check(network, readings, channels)
     if as_json:
         terminal.print_json(inspection.to_dict())
@@ -53,6 +61,37 @@ def check(
         terminal.print_table(wording.values_table(network.name, inspection.summary), header=False)
         terminal.print_table(wording.compact("Sensors", inspection.sensors))
     terminal.warn(inspection.warnings)
+
+
+def _write_draft(
+    path: str, network: Network, readings: Readings | None, inputs: list[str | None], as_json: bool
+) -> None:
+    from pipewarden import terminal
+    from pipewarden._api import checking, drafting, saving
+    from pipewarden._files.writing import check_outputs
+    from pipewarden._kernel.channel import sensor_rows
+    from pipewarden._kernel.errors import InputError
+    from pipewarden._report import wording
+
+    check_outputs([path], inputs)
+    if readings is None:
+        raise InputError("a sensors table is drafted from readings, and none were given.")
+    if Path(path).exists():
+        raise InputError(
+            "is already there, and may hold your corrections. Name another file.", path
+        )
+    draft = drafting.draft_sensors(network, readings)
+    saving.save_sensors(draft, path)
+    advice = (
+        f"{path} is a draft: check each row, fill in what is empty, and delete what is no sensor."
+    )
+    inspection = checking.Inspection({}, sensor_rows(draft), [*readings.warnings, advice])
+    if as_json:
+        terminal.print_json(inspection.to_dict())
+    else:
+        terminal.print_table(wording.compact("Sensors", inspection.sensors))
+    terminal.warn(inspection.warnings)
+    terminal.wrote(path)
 
 
 def load_arguments(

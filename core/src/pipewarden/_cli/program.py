@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
+import errno
 import io
 import os
 import signal
@@ -14,9 +16,20 @@ from pipewarden._cli import catalogue, judging, place, repair, simulate
 from pipewarden._kernel.errors import PipewardenError, printable
 from pipewarden._kernel.registry import registry
 
+_NO_ROOM = (errno.ENOSPC, errno.EFBIG, errno.EDQUOT)
+
+
+def _discard_output() -> None:
+    """Drop what standard output could not take, or Python fails on it again as it exits."""
+    try:
+        sys.stdout.flush()
+    except OSError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
 
 def _leave(message: str, status: int) -> NoReturn:
-    click.echo(printable(message), err=True)
+    with contextlib.suppress(OSError):
+        click.echo(printable(message), err=True)
     raise click.exceptions.Exit(status)
 
 
@@ -39,7 +52,9 @@ class _Program(click.Group):
         # Being told to end takes the same way out as Ctrl-C, which removes half-written files.
         previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
         try:
-            return super().invoke(ctx)
+            status = super().invoke(ctx)
+            sys.stdout.flush()
+            return status
         except PipewardenError as error:
             _leave(f"Error: {error}", 2)
         except MemoryError:
@@ -49,6 +64,12 @@ class _Program(click.Group):
         except (click.ClickException, click.exceptions.Exit, click.Abort, BrokenPipeError):
             raise
         except Exception as error:
+            if isinstance(error, OSError) and error.errno in _NO_ROOM:
+                _discard_output()
+                _leave(
+                    f"Error: {error.filename or 'the output'} cannot be written: {error.strerror}.",
+                    2,
+                )
             if os.environ.get("PIPEWARDEN_DEBUG"):
                 raise
             _leave(

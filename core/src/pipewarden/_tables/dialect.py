@@ -8,6 +8,9 @@ import attrs
 
 from pipewarden._kernel.options import option
 
+TABLES = (".csv", ".tsv", ".txt", ".dat", ".xlsx", ".xlsm", ".xls", ".ods", ".parquet")
+"""The suffixes of tables."""
+
 
 @attrs.frozen
 class Dialect:
@@ -18,7 +21,9 @@ class Dialect:
     dates: Literal["day-first", "month-first", "year-first", "excel", "unix", "elapsed"] | None = (
         option(None, "How the time column is written.")
     )
-    timezone: str | None = option(None, "The zone of the readings' clock, such as Europe/Rome.")
+    timezone: str | None = option(
+        None, "The zone of the network's local time, such as Europe/Rome."
+    )
     decimal: Literal["point", "comma"] | None = option(None, "The decimal mark.")
     pressure: Literal["gauge", "absolute"] | None = option(
         None, "What a pressure unit means that says neither."
@@ -30,3 +35,12 @@ class Dialect:
     )
     encoding: str | None = option(None, "The text encoding, such as cp1250.")
     sheet: tuple[str, ...] = option((), "The sheets of a workbook to read.")
+    logger_zone: str | None = option(
+        None, "The zone that times are written in, if not the local one."
+    )
+    step: float | None = option(None, "The step of the common times.", unit="s", above=0)
+    time_column: str | None = option(None, "The heading of the times.")
+    tag_column: str | None = option(None, "The heading of the sensors' names, in a long table.")
+    value_column: str | None = option(None, "The heading of the values.")
+    quality_column: str | None = option(None, "The heading of the quality codes.")
+    good_quality: tuple[str, ...] = option((), "The quality codes of good values, or any.")

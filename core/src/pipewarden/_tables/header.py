@@ -4,14 +4,17 @@ from __future__ import annotations
 
 import re
 from collections.abc import Collection, Iterator, Sequence
+from typing import TypeAlias
 
 from pipewarden._files.writing import from_text
 from pipewarden._kernel.errors import InputError
 from pipewarden._tables.dialect import Dialect
 from pipewarden._tables.numbers import is_missing, is_number
-from pipewarden._tables.rows import Row
 from pipewarden._tables.stamps import looks_like_clock, looks_like_date
 from pipewarden.units import is_unit
+
+Row: TypeAlias = tuple[int, list[str]]
+"""A line's number, and its cells."""
 
 _BRACKETED = re.compile(r"(.*?)\s*[(\[]([^\[\]]*)[)\]]")
 _FOOTER = re.compile(r"(grand )?total|sum|mean|average|min(imum)?|max(imum)?|count", re.I)
@@ -95,6 +98,12 @@ def _is_remark(cells: list[str]) -> bool:
     if _FOOTER.fullmatch(first.rstrip(":")):
         return all(is_number(cell) or is_missing(cell) for cell in rest)
     return not any(rest) and " " in first and not _is_data(cells)
+
+
+def odd_starts(headings: list[list[str]]) -> str:
+    """Return a pattern for the first cell of the rows that `data_rows` may leave out."""
+    repeated = "|".join(re.sub(r"([!-/:-@\[-`{-~])", r"\\\1", row[0]) for row in headings)
+    return f"|#.*|({_FOOTER.pattern}):*|{repeated}"
 
 
 def data_rows(

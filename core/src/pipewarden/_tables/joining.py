@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
+from itertools import pairwise
 
 import attrs
 import numpy as np
@@ -10,12 +11,15 @@ import numpy as np
 from pipewarden import limits
 from pipewarden._kernel.arrays import Array, Indices
 from pipewarden._kernel.channel import Channel
-from pipewarden._kernel.clock import time_text, to_date
+from pipewarden._kernel.clock import to_date
 from pipewarden._kernel.errors import InputError, listed
 from pipewarden._kernel.readings import Readings
+from pipewarden._tables import logged, naming
+from pipewarden._tables.aligning import UNKNOWN, Log, aligned, union
+from pipewarden._tables.clocks import clocks_change, common_clock, on_clock
 from pipewarden._tables.dialect import Dialect
-from pipewarden._tables.series import Sheet, same_unit
-from pipewarden._tables.times import Times
+from pipewarden._tables.series import read_sheets, same_unit
+from pipewarden._tables.table import Source
 
 
 @attrs.frozen(eq=False)
@@ -27,56 +31,89 @@ class _Piece:
     values: Array
     file: str
     lines: Indices
+    label: str
 
 
-def on_one_clock(times: Times, offset: float | None) -> Array:
-    """Return seconds on the clock that is `offset` ahead of UTC; unzoned times stay as written."""
-    if times.offsets is None or offset is None:
-        return np.round(times.seconds, 6)
-    return np.round(times.seconds - times.offsets + offset, 6)
+def read_readings(
+    sources: Iterable[Source],
+    sensors: Sequence[Channel] | None,
+    dialect: Dialect,
+    *,
+    lenient: bool = False,
+    as_logged: bool = False,
+) -> Readings:
+    """Join the tables, taking them one at a time so that only one file's text is in memory.
 
-
-def first_offset(times: Times) -> float | None:
-    """Return the offset from UTC of the earliest time, if the times have a zone."""
-    if times.offsets is None:
-        return None
-    return float(times.offsets[np.argmin(times.seconds - times.offsets)])
-
-
-def join(sheets: Iterable[Sheet], sensors: Sequence[Channel] | None, dialect: Dialect) -> Readings:
-    """Join the sheets, taking them one at a time so that only one file's text is in memory."""
-    tests: list[list[_Piece]] = [[]]
+    If `as_logged`, each sensor keeps its own times, and a totaliser its counts.
+    """
     warnings: list[str] = []
-    dated, offset, zoned = None, None, set()
-    for sheet in sheets:
-        grid, times = sheet.grid, sheet.times
-        if dated not in (None, times.dated):
-            raise grid.error(
-                "one file has dates and another elapsed seconds; they cannot be joined."
-            )
-        dated, offset = times.dated, first_offset(times) if offset is None else offset
-        if offset is not None and times.offsets is not None and np.any(times.offsets != offset):
-            warnings.append(
-                f"{grid.file}: the time zone changes; all times are now UTC{offset / 3600:+g}."
-            )
-        zoned.add(times.offsets is not None)
-        if len(zoned) > 1:
-            warnings.append(
-                "Only some files give their time zone. If clocks differ, add --timezone."
-            )
-        seconds = on_one_clock(times, offset)
+    tables, found = [], []
+    for sheet in read_sheets(sources, sensors, dialect, warnings, lenient):
+        tables.append((sheet.table.file, sheet.times))
+        if sheet.times.dated != tables[0][1].dated:
+            cause = "one file has dates and another elapsed seconds; they cannot be joined."
+            raise sheet.table.error(cause)
+        found.append((sheet.series, sheet.table.lines, sheet.label))
+        del sheet
+    dated = tables[0][1].dated
+    clock, notes = common_clock(tables, dialect.timezone)
+    tests: list[list[_Piece]] = [[]]
+    for (file, times), (series, lines, label) in zip(tables, found, strict=True):
+        seconds = on_clock(times, clock)
         pieces = [
-            _Piece(s.channel, seconds[s.rows], s.values, grid.file, grid.lines[s.rows])
-            for s in sheet.series
+            _Piece(
+                s.channel,
+                seconds[s.rows],
+                np.where(s.bad, UNKNOWN, s.values) if s.bad.any() else s.values,
+                file,
+                lines[s.rows],
+                label,
+            )
+            for s in series
         ]
         if not dated and _repeats(pieces, tests[-1]):
             tests.append([])
         tests[-1] += pieces
-        warnings += grid.warnings
-        del sheet, grid
+    if sensors is None and len(tables) > 1:
+        tests = [_named_by_label(test) for test in tests]
     channels = _channels([piece for test in tests for piece in test], sensors, warnings)
-    first, *repeats = [_record(test, channels, bool(dated), dialect, warnings) for test in tests]
+    first, *repeats = [
+        Readings(
+            *_record(test, channels, dated, dialect, warnings, as_logged),
+            channels,
+            dated,
+            clock=clock,
+        )
+        for test in tests
+    ]
+    averaged = any("averaged" in warning for warning in warnings)
+    warnings += [note for note in notes if not (averaged and "comes twice" in note)]
     return attrs.evolve(first, repeats=tuple(repeats), warnings=tuple(dict.fromkeys(warnings)))
+
+
+def _named_by_label(pieces: list[_Piece]) -> list[_Piece]:
+    """Tell loggers apart that all call their column `Value`, and cover the same time."""
+    anonymous = [piece for piece in pieces if naming.is_anonymous(piece.channel.id)]
+    if not any(
+        _repeats([a], [b])
+        for a, b in pairwise(sorted(anonymous, key=lambda p: (p.channel.id, p.times.min())))
+        if a.label != b.label
+    ):
+        return pieces
+    return [
+        attrs.evolve(
+            p,
+            channel=attrs.evolve(
+                p.channel,
+                id=p.label
+                if sum(o.label == p.label for o in anonymous) == 1
+                else f"{p.label} {p.channel.id}",
+            ),
+        )
+        if p in anonymous
+        else p
+        for p in pieces
+    ]
 
 
 def _repeats(pieces: Sequence[_Piece], earlier: Sequence[_Piece]) -> bool:
@@ -116,41 +153,46 @@ def _record(
     dated: bool,
     dialect: Dialect,
     warnings: list[str],
-) -> Readings:
-    times = np.empty(0)
-    for piece in pieces:
-        if not _among(piece.times, times):
-            times = np.union1d(times, piece.times)
-    remedy = "Bring the sensors to common times, or split the record."
-    limits.require_within(len(times) * len(channels), limits.CELLS, "readings", remedy)
-    values = np.full((len(times), len(channels)), np.nan)
+    as_logged: bool,
+) -> tuple[Array, Array]:
+    """Return the times and values of one test."""
     by_sensor: dict[str, list[_Piece]] = {channel.id: [] for channel in channels}
     for piece in pieces:
         by_sensor[piece.channel.id].append(piece)
-    for column, own in enumerate(by_sensor.values()):
-        if own:
-            at, merged = _merged(own, dated, dialect, warnings)
-            values[np.searchsorted(times, at), column] = merged
-    return Readings(times, values, tuple(channels), dated)
-
-
-def _among(some: Array, ordered: Array) -> bool:
-    if not len(ordered):
-        return False
-    return bool(np.all(ordered[np.searchsorted(ordered, some).clip(max=len(ordered) - 1)] == some))
+    logs = [Log(c, *_merged(by_sensor[c.id], dated, dialect, warnings)) for c in channels]
+    rows = np.unique(union([piece.times for piece in pieces]))
+    if not as_logged:
+        times, values, notes = aligned(logs, rows, dialect.step)
+        warnings += notes
+        return times, values
+    limits.require_within(len(rows) * len(logs), limits.CELLS, "readings", "Split the record.")
+    values = np.full((len(rows), len(logs)), np.nan)
+    for column, log in enumerate(logs):
+        own = (
+            log.values
+            if logged.holds(log.channel)
+            else np.where(log.values == UNKNOWN, np.nan, log.values)
+        )
+        values[np.searchsorted(rows, log.times), column] = own
+    return rows, values
 
 
 def _merged(
     pieces: Sequence[_Piece], dated: bool, dialect: Dialect, warnings: list[str]
 ) -> tuple[Array, Array]:
     """Return one sensor's distinct times and its value at each."""
-    times = np.concatenate([piece.times for piece in pieces])
-    values = np.concatenate([piece.values for piece in pieces])
+    if len(pieces) == 1 and np.all(pieces[0].times[1:] > pieces[0].times[:-1]):
+        there = ~np.isnan(pieces[0].values)
+        rows = slice(None) if there.all() else there
+        return pieces[0].times[rows], pieces[0].values[rows]
+    times = np.concatenate([np.empty(0), *(piece.times for piece in pieces)])
+    values = np.concatenate([np.empty(0), *(piece.values for piece in pieces)])
     order = np.argsort(times, kind="stable")
-    order = order[~np.isnan(values[order])]
+    superseded = (values == UNKNOWN) & np.isin(times, times[np.isfinite(values)])
+    order = order[~(np.isnan(values) | superseded)[order]]
     times, values = times[order], values[order]
     again = np.diff(times, prepend=-np.inf) == 0
-    clashes = np.flatnonzero(again & (np.diff(values, prepend=0) != 0))
+    clashes = np.flatnonzero(again & (values != np.roll(values, 1)))
     if not len(clashes) or dialect.duplicates == "first":
         return times[~again], values[~again]
     if dialect.duplicates == "last":
@@ -158,7 +200,7 @@ def _merged(
     if dialect.duplicates is None:
         for clash in clashes:
             file, line = _origin(pieces, order[clash])
-            if dialect.timezone or not (dated and _clocks_go_back(times[clash])):
+            if dialect.timezone or not (dated and clocks_change(times[clash], forward=False)):
                 before = "{}, line {}".format(*_origin(pieces, order[clash - 1]))
                 raise InputError(
                     f'"{pieces[0].channel.id}" has another value at this time in {before}. '
@@ -167,9 +209,11 @@ def _merged(
                     line,
                 )
             warnings.append(
-                f"{file}: an hour comes twice on {time_text(to_date(times[clash]))[:10]}, as "
+                f"{file}: an hour comes twice on {to_date(times[clash]).date()}, as "
                 "clocks go back; its readings are averaged. Give --timezone to keep both."
             )
+    if logged.holds(pieces[0].channel) and not dialect.duplicates:
+        return times[~again], values[np.append(~again[1:], True)]
     starts = np.flatnonzero(~again)
     return times[starts], np.add.reduceat(values, starts) / np.diff(starts, append=len(values))
 
@@ -180,11 +224,3 @@ def _origin(pieces: Sequence[_Piece], index: int) -> tuple[str, int]:
             break
         index -= len(piece.lines)
     return piece.file, int(piece.lines[index])
-
-
-def _clocks_go_back(seconds: float) -> bool:
-    """Tell whether this is early on a Sunday on which summer time ends somewhere."""
-    time = to_date(seconds)
-    late_october = time.month == 10 and time.day >= 25
-    first_week = time.month in (4, 11) and time.day <= 7
-    return time.weekday() == 6 and time.hour < 4 and (late_october or first_week)

@@ -5,9 +5,9 @@ from __future__ import annotations
 import math
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING
 
 import attrs
 import numpy as np
@@ -16,7 +16,8 @@ from pipewarden._kernel.arrays import Array
 from pipewarden._kernel.errors import InputError
 from pipewarden._tables.dialect import Dialect
 
-Texts: TypeAlias = np.ndarray[Any, Any]
+if TYPE_CHECKING:
+    from pipewarden._tables.columns import Column
 
 _MISSING = re.compile(
     r"|[-–—?*.]+|[-+]?(nan|inf|infinity)|nat|n[./]?[ad]\.?|null|none|nil|missing|error|err|#+"
@@ -26,8 +27,15 @@ _MISSING = re.compile(
     r"|pt created|configure|out of serv(ice)?|not connect(ed)?|(over|under) range|invalid|failed"
     r"|uncertain|questionable|\\n"
 )
-_STATES = dict.fromkeys(("on", "open", "opened", "true", "yes", "running", "active"), 1.0)
-_STATES |= dict.fromkeys(("off", "closed", "shut", "false", "no", "stopped"), 0.0)
+STATES = {
+    word: state
+    for state, words in (
+        (1.0, "on open opened true yes run running start started active ein auf marche"),
+        (0.0, "off close closed shut false no stop stopped inactive idle aus zu arrêt"),
+    )
+    for word in words.split()
+}
+"""The words for a pump that runs or a valve that is open, and for one that is not."""
 _EXPONENT = r"(?:[eE][-+]?\d+)?"
 _FORMS = {
     mark: re.compile(
@@ -72,9 +80,12 @@ def _evident_mark(cells: Iterable[str]) -> str | None:
 
 @attrs.frozen(eq=False, slots=False)
 class NumberReader:
-    """Reads columns of one table. `1,234` takes its meaning from its column, else the table."""
+    """Reads columns of a table, given a `sample` of its cells.
 
-    table: Texts
+    `1,234` takes its meaning from its column, else from the table.
+    """
+
+    sample: Sequence[str]
     delimiter: str | None
     dialect: Dialect
 
@@ -82,58 +93,46 @@ class NumberReader:
     def _table_mark(self) -> str | None:
         if self.dialect.decimal:
             return "." if self.dialect.decimal == "point" else ","
-        spread = self.table[:: max(1, self.table.size // 5000)]
-        return _evident_mark(spread.ravel().tolist())
+        return _evident_mark(self.sample)
 
-    @property
-    def _has_commas(self) -> bool:
-        return self.delimiter == ";" and any(
-            is_number(c) and "," in c for c in self.table[:50].ravel()
-        )
-
-    @property
+    @cached_property
     def mark(self) -> str:
         """The table's decimal mark."""
-        return self._table_mark or ("," if self._has_commas else ".")
+        commas = self.delimiter == ";" and any("," in c and is_number(c) for c in self.sample)
+        return self._table_mark or ("," if commas else ".")
 
-    def read(self, cells: Texts) -> Array:
+    def read(self, column: Column) -> Array:
         """Return the numbers. An `InputError` has the index of the cell as its line."""
-        values = self._read_plain(cells)
-        if values is None:
-            texts = cells.tolist()
-            distinct = dict.fromkeys(texts)
-            mark = None if self.dialect.decimal else _evident_mark(distinct)
-            for text in distinct:
+        values, rows = column.plain_numbers(self._table_mark or ".")
+        if len(rows):
+            texts, which = column.take(rows).distinct()
+            mark = None
+            if any(map(is_number, texts)):
+                rows, (texts, which) = np.arange(len(values)), column.distinct()
+                mark = None if self.dialect.decimal else _evident_mark(texts)
+            read = np.empty(len(texts))
+            for k, text in enumerate(texts):
                 try:
-                    distinct[text] = self._read_one(_plain(text), mark or self._table_mark)
+                    read[k] = self._read_one(_plain(text), mark or self._table_mark)
                 except InputError as error:
-                    raise InputError(error.cause, line=texts.index(text)) from None
-            values = np.array([distinct[text] for text in texts], dtype=np.float64)
+                    raise InputError(error.cause, line=int(rows[np.argmax(which == k)])) from None
+            values[rows] = read[which]
         marked = [
             self._read_one(_plain(w), self.mark) for w in self.dialect.missing if is_number(w)
         ]
         values[np.isinf(values) | np.isin(values, marked)] = np.nan
         return values
 
-    def _read_plain(self, cells: Texts) -> Array | None:
-        if self._table_mark == "," or np.any(np.strings.find(cells, "_") >= 0):
-            return None
-        try:
-            with np.errstate(over="ignore"):
-                return np.where(cells == "", "nan", cells).astype(np.float64)
-        except ValueError:
-            return None
-
     def _read_one(self, text: str, mark: str | None) -> float:
         marks, word = _marks(text), text.casefold()
         if not marks:
             if is_missing(text) or word in map(str.casefold, self.dialect.missing):
                 return math.nan
-            if word in _STATES:
-                return _STATES[word]
+            if word in STATES:
+                return STATES[word]
             raise InputError(
                 f'"{text[:60]}" is not a number. If it marks a missing value, add --missing '
-                f'"{text[:60]}".'
+                f'"{text[:60]}"; if it is a status, list it under "states" in the sensors table.'
             )
         if len(marks) == 1:
             mark = marks

@@ -6,52 +6,94 @@ import csv
 import io
 import re
 import zipfile
+import zlib
 from collections.abc import Callable, Iterator, Sequence
-from datetime import timedelta
 from itertools import islice
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TypeAlias
 
 import attrs
+import pandas as pd
 
 from pipewarden import limits
 from pipewarden._files.reading import decode, read_bytes
 from pipewarden._kernel.errors import InputError, did_you_mean
-from pipewarden._tables.dialect import Dialect
+from pipewarden._tables.columns import Column, cell_text, csv_columns
+from pipewarden._tables.dialect import TABLES, Dialect
+from pipewarden._tables.header import Row
 
-if TYPE_CHECKING:
-    import pandas as pd
-
-Row: TypeAlias = tuple[int, list[str]]
-Rating: TypeAlias = Callable[[Sequence[Row]], int]
+Rating: TypeAlias = Callable[[Sequence[Row], str], int]
+"""How much the first rows, and the name of their sheet, look like the table that is wanted."""
 
 SAMPLE = 60
 """A header must be among this many non-empty rows."""
+_ZIP = b"PK\x03\x04"
+_ASIDE = re.compile(r"(?i)__MACOSX|readme|licen[cs]e")
 _DELIMITERS = "\t;|, "
 
 
 @attrs.frozen
 class Rows:
-    """At most `count` non-empty rows. `delimiter` is `None` where cells had types of their own."""
+    """At most `count` non-empty rows. `delimiter` is `None` where cells had types of their own.
 
+    `in_bulk` takes a line and a width, and returns the columns from that line on, if it can.
+    """
+
+    file: str
     rows: Iterator[Row]
     count: int
     delimiter: str | None = None
+    in_bulk: Callable[[int, int], list[Column] | None] = lambda line, width: None
+    sheet: str = ""
     unread_sheets: Sequence[str] = ()
 
 
-def file_rows(file: str, dialect: Dialect, rating: Rating) -> Rows:
-    """Read a file by its content. Of several delimiters or sheets, the best `rating` wins."""
+def file_rows(file: str, dialect: Dialect, rating: Rating) -> Iterator[Rows]:
+    """Read each table of a file by its content. Of several delimiters, the best `rating` wins."""
     content = read_bytes(file, limits.TABLE_BYTES)
-    if content.startswith(b"PAR1"):
-        return frame_rows(_parquet(content, file))
-    if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        return _workbook_rows(content, file, next(iter(dialect.sheet), None), rating)
-    text = decode(content, file, dialect.encoding).rstrip("\x00\x1a")
+    for name, member in _unzipped(content, file) if content.startswith(_ZIP) else [(file, content)]:
+        if member.startswith(b"PAR1"):
+            yield frame_rows(_parquet(member, name), name)
+        elif member.startswith((_ZIP, b"\xd0\xcf\x11\xe0")):
+            yield from _workbook_rows(member, name, dialect.sheet, rating)
+        else:
+            yield _csv_rows(decode(member, name, dialect.encoding), name, rating)
+
+
+def _unzipped(content: bytes, file: str) -> Iterator[tuple[str, bytes]]:
+    """Yield the tables in a zip file, or the file itself if it is a workbook."""
+    try:
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:
+            size = sum(member.file_size for member in archive.infolist())
+            limits.require_within(size, limits.TABLE_BYTES, "unzipped bytes", "Split it.", file)
+            names = sorted(archive.namelist())
+            if any(name.startswith(("xl/", "[Content_Types]", "mimetype")) for name in names):
+                yield file, content
+                return
+            names = [n for n in names if n.casefold().endswith(TABLES) and not _ASIDE.search(n)]
+            if not names:
+                raise InputError(f"the zip file holds no table ({', '.join(TABLES)}).", file)
+            for name in names:
+                yield f"{file}/{name}", archive.read(name)
+    except InputError:
+        raise
+    except (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, ValueError) as error:
+        raise InputError(f"the workbook or zip is damaged or encrypted ({error}).", file) from None
+
+
+def _csv_rows(text: str, file: str, rating: Rating) -> Rows:
+    text = text.rstrip("\x00\x1a")
     if "\x00" in text:
         line = text.count("\n", 0, text.index("\x00")) + 1
         raise InputError("holds NUL bytes, so it is damaged or not a table.", file, line)
     delimiter = _delimiter(text, file, rating)
-    return Rows(_text_rows(text, delimiter, file), text.count("\n") + 1, delimiter)
+
+    def in_bulk(line: int, width: int) -> list[Column] | None:
+        # Arrow does not skip the spaces between cells, nor those before a quote.
+        if delimiter == " " or ('"' in text and f'{delimiter} "' in text):
+            return None
+        return csv_columns(text.split("\n", line - 1)[-1].rstrip("\n"), delimiter, width)
+
+    return Rows(file, _text_rows(text, delimiter, file), text.count("\n") + 1, delimiter, in_bulk)
 
 
 def _text_rows(text: str, delimiter: str, file: str) -> Iterator[Row]:
@@ -87,37 +129,31 @@ def _delimiter(text: str, file: str, rating: Rating) -> str:
             return False, 0, False
         late = [len(cells) > 1 for _, cells in sample[len(sample) // 2 :]]
         splits = sum(late) > len(late) / 2
-        return splits and delimiter != " ", rating(sample), splits
+        return splits and delimiter != " ", rating(sample, ""), splits
 
     best = max(_DELIMITERS, key=merit)
     return best if merit(best)[2] else ","
 
 
-def _text(value: object) -> str:
-    if isinstance(value, timedelta):
-        minutes, seconds = divmod(value.total_seconds(), 60)
-        return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
-    if isinstance(value, float):
-        return "" if value != value else str(float(value)).removesuffix(".0")
-    return "" if value is None or str(value) in ("NaT", "<NA>") else str(value)
-
-
-def frame_rows(frame: pd.DataFrame) -> Rows:
+def frame_rows(frame: pd.DataFrame, file: str = "the data frame") -> Rows:
     """Read a data frame, with its index as a column unless that merely counts rows."""
-    import pandas as pd
-
-    frame = pd.DataFrame(frame).copy()
+    frame = pd.DataFrame(frame)
     if any(frame.index.names) or frame.index.dtype.kind not in "iu":
         names = [name or "time" for name in frame.index.names]
-        frame = frame.reset_index(allow_duplicates=True, names=names)
+        frame = frame.copy().reset_index(allow_duplicates=True, names=names)
 
     def rows() -> Iterator[Row]:
         yield 1, [str(name) for name in frame.columns]
         for line, values in enumerate(frame.itertuples(index=False, name=None), start=2):
-            if any(cells := [_text(value) for value in values]):
+            if any(cells := [cell_text(value) for value in values]):
                 yield line, cells
 
-    return Rows(rows(), len(frame) + 1)
+    def in_bulk(line: int, width: int) -> list[Column] | None:
+        if line < 2 or width != frame.shape[1]:
+            return None
+        return [Column.of_series(frame.iloc[line - 2 :, k]) for k in range(width)]
+
+    return Rows(file, rows(), len(frame) + 1, None, in_bulk)
 
 
 def _parquet(content: bytes, file: str) -> pd.DataFrame:
@@ -145,8 +181,8 @@ def _check_archive(content: bytes, file: str) -> None:
     from openpyxl.utils import column_index_from_string
 
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
-        unzipped = sum(member.file_size for member in archive.infolist())
-        limits.require_within(unzipped, limits.TABLE_BYTES, "unzipped bytes", "Split it.", file)
+        size = sum(member.file_size for member in archive.infolist())
+        limits.require_within(size, limits.TABLE_BYTES, "unzipped bytes", "Split it.", file)
         for name in archive.namelist():
             if "worksheets/" in name and name.endswith(".xml"):
                 sheet = archive.read(name)
@@ -158,18 +194,20 @@ def _check_archive(content: bytes, file: str) -> None:
                 )
 
 
-def _workbook_rows(content: bytes, file: str, sheet: str | None, rating: Rating) -> Rows:
+def _workbook_rows(
+    content: bytes, file: str, wanted: Sequence[str], rating: Rating
+) -> Iterator[Rows]:
     from python_calamine import CalamineWorkbook
 
     try:
-        if content.startswith(b"PK"):
+        if content.startswith(_ZIP):
             _check_archive(content, file)
         book = CalamineWorkbook.from_filelike(io.BytesIO(content))
-        if sheet is not None and sheet not in book.sheet_names:
-            raise InputError(f'no sheet "{sheet}".{did_you_mean(sheet, book.sheet_names)}', file)
+        for name in set(wanted) - set(book.sheet_names):
+            raise InputError(f'no sheet "{name}".{did_you_mean(name, book.sheet_names)}', file)
         sheets = {
             name: book.get_sheet_by_name(name).to_python(skip_empty_area=False)
-            for name in ([sheet] if sheet else book.sheet_names)
+            for name in wanted or book.sheet_names
         }
     except (InputError, KeyboardInterrupt):
         raise
@@ -178,16 +216,14 @@ def _workbook_rows(content: bytes, file: str, sheet: str | None, rating: Rating)
 
     def rows(name: str) -> Iterator[Row]:
         for line, values in enumerate(sheets[name], start=1):
-            if any(map(str.strip, cells := [_text(value) for value in values])):
+            if any(map(str.strip, cells := [cell_text(value) for value in values])):
                 yield line, cells
 
-    ratings = {name: rating(list(islice(rows(name), SAMPLE))) for name in sheets if sheets[name]}
+    ratings = {n: rating(list(islice(rows(n), SAMPLE)), n) for n in sheets if sheets[n]}
     # A header with two known names, such as the time and a sensor, is more than a cover page.
-    best = [name for name in ratings if ratings[name] >= min(max(ratings.values()), 2)]
-    if len(best) > 1:
-        raise InputError(
-            f"has the sheets {', '.join(best)}. Name each one to read with --sheet NAME.", file
-        )
+    best = wanted or [name for name in ratings if ratings[name] >= min(max(ratings.values()), 2)]
     if not best:
-        return Rows(iter(()), 0)
-    return Rows(rows(best[0]), len(sheets[best[0]]), None, [n for n in ratings if n != best[0]])
+        raise InputError("is empty.", file)
+    unread = [name for name in ratings if name not in best]
+    for name in best:
+        yield Rows(file, rows(name), len(sheets[name]), sheet=name, unread_sheets=unread)

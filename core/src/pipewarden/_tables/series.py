@@ -1,7 +1,8 @@
-"""Each sensor's readings in one table, whether that is wide or long."""
+"""Each sensor's readings in the tables of some files."""
 
 from __future__ import annotations
 
+import contextlib
 import math
 import re
 from collections.abc import Iterable, Iterator, Sequence
@@ -9,55 +10,57 @@ from collections.abc import Iterable, Iterator, Sequence
 import attrs
 import numpy as np
 
-from pipewarden._kernel.arrays import Array, Indices
+from pipewarden._kernel.arrays import Array, Indices, Mask
 from pipewarden._kernel.channel import Channel
 from pipewarden._kernel.errors import InputError, listed
+from pipewarden._kernel.units import conversion, is_unit
+from pipewarden._tables import layouts, logged, naming, quality
+from pipewarden._tables.clocks import in_zone
 from pipewarden._tables.dialect import Dialect
-from pipewarden._tables.grid import Grid, Source, read_grid
-from pipewarden._tables.header import folded, split_unit
-from pipewarden._tables.long_form import (
-    SENSOR_NAMES,
-    VALUE_NAMES,
-    LongForm,
-    blank_bad_values,
-    has_numbers,
-    long_form,
-    rows_by_sensor,
-)
+from pipewarden._tables.header import tidy
+from pipewarden._tables.layouts import Cells
+from pipewarden._tables.numbers import is_missing
+from pipewarden._tables.table import NoReadings, Source, Table, read_tables
 from pipewarden._tables.times import TIME_NAMES, Times, read_times
-from pipewarden._tables.zones import in_zone
-from pipewarden.units import conversion, is_unit
-
-REPLACED = "replaced"
-"""The column in which `repair` marks its work."""
 
 _SENTINELS = (-999.0, -9999.0, -99999.0, -999.9, -999.25)
+_NOT_LOGGED = r"|[-–—.]+|nan|null|none|#?n/?a|\\n"
 
 
 @attrs.frozen(eq=False)
 class Series:
-    """One sensor's values, and the cells they stand in: a column, and some rows or all."""
+    """One sensor's values in its unit, the `cells` they stand in, and which are known to be bad."""
 
     channel: Channel
     values: Array
-    column: int
-    rows: Indices | slice
+    cells: Cells
+    bad: Mask
+
+    @property
+    def rows(self) -> Indices | slice:
+        """The rows of the table that hold the values."""
+        return slice(None) if self.cells.rows is None else self.cells.rows
 
 
 @attrs.frozen(eq=False)
 class Sheet:
-    """A table understood as readings."""
+    """A table understood as readings. In a long one, `naming_columns` hold the tag and unit.
 
-    grid: Grid
+    A `label` tells it from other loggers' tables with the same headings.
+    """
+
+    table: Table
     times: Times
     series: list[Series]
-    long_form: LongForm | None
+    naming_columns: tuple[int, ...]
+    label: str
 
 
 def read_sheets(
     sources: Iterable[Source],
     sensors: Sequence[Channel] | None,
     dialect: Dialect,
+    warnings: list[str],
     lenient: bool = False,
 ) -> Iterator[Sheet]:
     """Read the listed sensors, or without a list every column of numbers, one table at a time.
@@ -65,77 +68,203 @@ def read_sheets(
     If `lenient`, a column with a cell that is no number is left out instead of refused.
     """
     ids = [channel.id for channel in sensors or ()]
-    expected = [*TIME_NAMES, *SENSOR_NAMES, *VALUE_NAMES, *ids]
+    stated = (dialect.time_column, dialect.tag_column, dialect.value_column)
+    expected = [
+        *TIME_NAMES,
+        *layouts.SENSOR_NAMES,
+        *layouts.VALUE_NAMES,
+        *ids,
+        *filter(None, stated),
+    ]
     for source in sources:
-        is_workbook = str(source).casefold().endswith((".xlsx", ".xlsm", ".xls", ".ods"))
-        for sheet in dialect.sheet if is_workbook and dialect.sheet else [None]:
-            own = attrs.evolve(dialect, sheet=(sheet,) if sheet else ())
-            yield _sheet(read_grid(source, own, expected, numeric=True), sensors, lenient)
+        homes: dict[str, Table] = {}
+        unread: list[tuple[str, NoReadings]] = []
+        for table in read_tables(source, dialect, expected, numeric=True):
+            parts = layouts.side_by_side(table, set(ids))
+            for part in parts:
+                try:
+                    sheet = _sheet(part, sensors, lenient, len(parts) > 1)
+                except NoReadings as error:
+                    unread.append(
+                        (listed(part.names) if parts[1:] else part.sheet or part.file, error)
+                    )
+                    continue
+                _claim(sheet, homes)
+                yield sheet
+            warnings += table.warnings
+        if unread and not homes:
+            raise InputError(unread[0][1].cause, unread[0][1].file)
+        if unread:
+            names = listed([name for name, _ in unread])
+            warnings.append(f"{unread[0][1].file}: ignored, as without a known sensor: {names}.")
 
 
-def _sheet(grid: Grid, sensors: Sequence[Channel] | None, lenient: bool) -> Sheet:
-    ids = [channel.id for channel in sensors or ()]
-    times = read_times(grid, ids)
-    others = [column for column in range(len(grid.names)) if column not in times.columns]
-    places: list[tuple[str, str | None, int, Indices | None]]
-    if form := long_form(grid, others, ids):
-        blank_bad_values(grid, form)
+def _claim(sheet: Sheet, homes: dict[str, Table]) -> None:
+    """Refuse a sensor on two sheets, of which one may be a copy or a forecast."""
+    table = sheet.table
+    for series in sheet.series:
+        name = series.channel.id
+        # Only the names are kept, so that the cells can be freed.
+        first = homes.setdefault(name, attrs.evolve(table, cells=()))
+        anonymous = not series.channel.quantity and naming.is_anonymous(name)
+        if (
+            first.file == table.file
+            and first.sheet != table.sheet
+            and not (table.dialect.sheet or anonymous)
+        ):
+            raise table.error(
+                f'has "{name}" on the sheets {first.sheet} and {table.sheet}. Name each one to '
+                "read with --sheet NAME."
+            )
+
+
+def _sheet(table: Table, sensors: Sequence[Channel] | None, lenient: bool, beside: bool) -> Sheet:
+    ids = {channel.id for channel in sensors or ()}
+    times = read_times(table, ids)
+    others = [column for column in range(len(table.names)) if column not in times.columns]
+    places, tags = layouts.long_form(table, others, ids) or (
+        layouts.wide_form(table, others, ids),
+        (),
+    )
+    groups = [cells.rows for cells in places if cells.rows is not None]
+    times = in_zone(table, times, groups or [np.arange(len(table))])
+    labels = naming.labels(table, times.columns[0])
+    matches = naming.by_heading([cells.name for cells in places], sensors)
+    if sensors and not (tags or any(matches)):
         places = [
-            (name, unit or grid.units[form.value], form.value, rows)
-            for (name, unit), rows in rows_by_sensor(grid, form).items()
-        ]
-    else:
-        places = [(grid.names[column], grid.units[column], column, None) for column in others]
-    if grid.dialect.timezone and times.dated:
-        groups = [rows for *_, rows in places if rows is not None] or [np.arange(len(grid))]
-        times = in_zone(times, grid.dialect.timezone, groups)
-    matches = _matches([name for name, *_ in places], sensors)
+            cells
+            for cells in places
+            if cells.name not in ("", naming.REPLACED) and layouts.has_numbers(table, cells.column)
+        ] or places
+        # A title that spans several loggers, like the file's name, says nothing about one of them.
+        matches = naming.by_label(labels[:2] if beside else labels, places, sensors)
+        places = _labelled(table, times, places, matches)
     # In the long form every sensor has the same column, which is then tried only once.
-    columns = {column for _, _, column, _ in places} if sensors is None else set()
-    textual = {column for column in columns if not has_numbers(grid, column)}
+    columns = {cells.column for cells in places} if sensors is None else set()
+    textual = {column for column in columns if not layouts.has_numbers(table, column)}
     series, ignored = [], []
-    for (name, unit, column, rows), channel in zip(places, matches, strict=True):
-        if channel is None or column in textual:
-            ignored += [name] if name and name != REPLACED else []
+    flags: dict[tuple[int, ...], Mask] = {}
+    for cells, channel in zip(places, matches, strict=True):
+        if channel is None or cells.column in textual:
+            ignored += [cells.name] if cells.name not in ("", naming.REPLACED, "RECORD") else []
             continue
-        try:
-            values = _without_sentinels(grid.numbers(column, rows), name, grid)
-        except InputError:
-            if lenient:
-                continue
-            raise
-        channel = _with_unit(channel, unit, grid)
-        series.append(Series(channel, values, column, slice(None) if rows is None else rows))
+        if cells.quality not in flags:
+            flags[cells.quality] = _flagged(table, cells)
+        with contextlib.suppress(*[InputError] * lenient):
+            series.append(_series(table, cells, channel, flags[cells.quality]))
     if not series:
-        wanted = f"names a sensor ({listed(ids)})" if sensors else "holds numbers"
-        raise grid.error(f"none of its columns ({listed(ignored)}) {wanted}.")
+        wanted = f"names a sensor ({listed(sorted(ids))})" if sensors else "holds numbers"
+        remedy = " Name a logger's file after its sensor, or give --tag-column and --value-column."
+        what = "tags" if tags else "columns"
+        raise NoReadings(
+            f"none of its {what} ({listed(ignored)}) {wanted}.{remedy * bool(ids and not tags)}",
+            table.file,
+        )
     if ignored:
         why = "not in the sensors table" if sensors else "without numbers"
-        grid.warnings.append(f"{grid.file}: ignored, as {why}: {listed(ignored)}.")
-    return Sheet(grid, times, series, form)
+        table.warnings.append(f"{table.file}: ignored, as {why}: {listed(ignored)}.")
+    marked = [s for s in series if s.cells.quality and flags[s.cells.quality][s.rows].any()]
+    if marked:
+        names = listed(
+            [f"{flags[s.cells.quality][s.rows].sum():,} of {s.channel.id}" for s in marked]
+        )
+        table.warnings.append(f"{table.file}: values left out for their quality: {names}.")
+    own = [*labels[0], *(labels[1] if beside else ()), *labels[2], *labels[3]]
+    return Sheet(table, times, series, tags, next(filter(None, own), ""))
 
 
-def _matches(names: Sequence[str], sensors: Sequence[Channel] | None) -> list[Channel | None]:
-    """Match names exactly, else without a unit, else in any case where that leaves no doubt."""
-    if sensors is None:
-        return [
-            Channel(split_unit(name)[0], "", "")
-            if name and name != REPLACED and not re.match(r"Unnamed: \d", name)
-            else None
-            for name in names
-        ]
-    exact = {channel.id: channel for channel in sensors}
-    loose: dict[str, Channel | None] = {}
-    for channel in sensors:
-        key = folded(channel.id)
-        loose[key] = None if key in loose else channel
-    present = set(names)
-    loose = {key: c for key, c in loose.items() if c and c.id not in present}
-    bare = [split_unit(name)[0] for name in names]
+def _labelled(
+    table: Table, times: Times, places: list[Cells], matches: list[Channel | None]
+) -> list[Cells]:
+    """Give a logger's one column the unit in its title, and refuse a second logger below it."""
+    steps = np.diff(times.seconds)
+    anew = (np.diff(table.lines) > 2) & (steps * np.sign(np.median([*steps, 0])) < -3600)
+    if any(matches) and anew.any():
+        cause = "another logger's table seems to start here. Give each its own file or sheet."
+        raise table.error(cause, int(anew.argmax()) + 1)
+    for cells, channel in zip(places, matches, strict=True):
+        if channel and not naming.is_anonymous(cells.name):
+            table.warnings.append(f'{table.file}: column "{cells.name}" is taken as {channel.id}.')
+    unit = naming.stated_unit(table) if len(places) == 1 else None
     return [
-        exact.get(name) or exact.get(short) or loose.get(folded(name)) or loose.get(folded(short))
-        for name, short in zip(names, bare, strict=True)
+        attrs.evolve(
+            c,
+            unit=c.unit
+            or unit
+            or (c.name if naming.is_anonymous(c.name) and is_unit(c.name) else None),
+        )
+        for c in places
     ]
+
+
+def _flagged(table: Table, cells: Cells) -> Mask:
+    if not cells.quality:
+        return np.zeros(len(table), dtype=np.bool_)
+    numbers = table.columns[cells.column].plain_numbers(table.decimal_mark)[0]
+    return quality.flagged(
+        table, cells.quality, ~(np.abs(numbers) > 0) | np.isin(numbers, _SENTINELS)
+    )
+
+
+def _series(table: Table, cells: Cells, channel: Channel, flagged: Mask) -> Series:
+    channel = _with_unit(channel, cells, table)
+    bad, rows = flagged if cells.rows is None else flagged[cells.rows], cells.rows
+    read = _states if channel.quantity == "status" or logged.states(channel) else _numbers
+    if bad.any():
+        # What stands in a flagged cell need not even be a number.
+        values, rows = (
+            np.full(len(bad), np.nan),
+            np.flatnonzero(~bad) if rows is None else rows[~bad],
+        )
+        values[~bad] = read(table, cells.column, rows, channel) if len(rows) else ()
+    else:
+        values = read(table, cells.column, rows, channel)
+    if logged.holds(channel):
+        column = table.columns[cells.column]
+        blank = (column if cells.rows is None else column.take(cells.rows)).matches(_NOT_LOGGED)
+        bad = bad | (np.isnan(values) & ~blank)
+    return Series(channel, values, cells, bad)
+
+
+def _numbers(table: Table, column: int, rows: Indices | None, channel: Channel) -> Array:
+    values = table.numbers(column, rows)
+    if np.fmin.reduce(values) <= max(_SENTINELS) or np.fmax.reduce(values) > 1e30:
+        values[np.abs(values) > 1e30] = np.nan
+        marked = np.isin(values, _SENTINELS)
+        # Where real readings come near it, such a number may be one of them.
+        if marked.any() and not np.any(values[~marked] < values[marked].max() / 2):
+            table.warnings.append(
+                f'{table.file}: {values[marked][0]:g} in "{channel.id}" is taken as missing.'
+            )
+            values[marked] = np.nan
+    return logged.scaled(channel, values)
+
+
+def _states(table: Table, column: int, rows: Indices | None, channel: Channel) -> Array:
+    """Read a status, whose codes must be 0 and 1 or be listed under `states`."""
+    rows = np.arange(len(table)) if rows is None else rows
+    meanings = logged.states(channel)
+    texts, which = table.columns[column].take(rows).distinct()
+    codes = [re.sub(r"(?<=\d)[.,]0*$", "", tidy(text).casefold()) for text in texts]
+    values = np.array([meanings.get(code, np.nan) for code in codes])[which]
+    other = np.array([code not in meanings and not is_missing(code) for code in codes])[which]
+    if other.any():
+        values[other] = _numbers(table, column, rows[other], channel)
+    numbered = any(re.fullmatch(r"-?\d+", code) for code in meanings)
+    wrong = other & (np.isfinite(values) if numbered else (values < 0) | (values > 1))
+    if wrong.any():
+        raise table.error(
+            f'the status "{channel.id}" is {texts[which[wrong][0]].strip()} here, which is '
+            f"{'not among its states' if meanings else 'neither 0 nor 1'}. Say what each code "
+            'means in a column "states" of the sensors table, as in "1=off 2=on".',
+            int(rows[wrong][0]),
+        )
+    if (between := (values > 0) & (values < 1)).any():
+        table.warnings.append(
+            f'{table.file}: {between.sum():,} values of the status "{channel.id}" '
+            "lie between 0 and 1, as averages do, and are left out."
+        )
+    return np.where(between, np.nan, values)
 
 
 def same_unit(one: str, other: str) -> bool:
@@ -143,28 +272,30 @@ def same_unit(one: str, other: str) -> bool:
     try:
         between = conversion(one, other)
     except InputError:
-        return False
+        return one == other
     return math.isclose(between.scale, 1.0) and abs(between.offset) < 1e-9
 
 
-def _with_unit(channel: Channel, unit: str | None, grid: Grid) -> Channel:
-    if unit is None:
+def _with_unit(channel: Channel, cells: Cells, table: Table) -> Channel:
+    bracketed = re.search(r"[(\[](.+)[)\]]$", cells.name) if cells.name != channel.id else None
+    unit = cells.unit
+    if not unit and bracketed and logged.flow_unit(channel, bracketed[1]) != bracketed[1]:
+        unit = bracketed[1]
+    # With a scale, the table's unit is that of the scaled values, and the heading's is not.
+    if (
+        unit is None
+        or channel.quantity == "status"
+        or (channel.unit and logged.setting(channel, "scale"))
+    ):
         return channel
     if channel.unit is None:
-        return attrs.evolve(channel, unit=unit, origin=(grid.file, None))
-    if is_unit(unit) and not same_unit(unit, channel.unit):
-        raise grid.error(
+        return logged.as_flow(attrs.evolve(channel, unit=unit, origin=(table.file, None)))
+    counted = logged.flow_unit(channel, unit) or unit
+    if counted != unit and logged.is_totaliser(channel):
+        unit = f"{unit}/{channel.unit.partition('/')[2]}"
+    if is_unit(counted) and not same_unit(unit, channel.unit):
+        raise table.error(
             f'"{channel.id}" is in {unit} here, but in {channel.unit} in the sensors table. '
             "Correct one of the two."
         )
     return channel
-
-
-def _without_sentinels(values: Array, name: str, grid: Grid) -> Array:
-    values = np.where(np.abs(values) > 1e30, np.nan, values)
-    marked = np.isin(values, _SENTINELS)
-    # Where real readings come near it, such a number may be one of them.
-    if marked.any() and not np.any(values[~marked] < values[marked].max() / 2):
-        grid.warnings.append(f'{grid.file}: {values[marked][0]:g} in "{name}" is taken as missing.')
-        values[marked] = np.nan
-    return values

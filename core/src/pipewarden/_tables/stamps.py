@@ -2,12 +2,8 @@
 
 from __future__ import annotations
 
-import calendar
 import re
-from datetime import date
 from functools import lru_cache
-
-from pipewarden._kernel.clock import EPOCH
 
 _NAME = r"[^\W\d_]{3,10}\.?"
 _DATE = (
@@ -15,17 +11,18 @@ _DATE = (
     r"(?P<date>\d{1,4}(?P<mark>[-/.]) ?\d{1,2}(?P=mark) ?\d{1,4}\.?"
     rf"|\d{{1,2}}(?:st|nd|rd|th|\.)?[-/ ]?{_NAME}[-/, ]*(?:\d{{4}}|\d\d)"
     rf"|{_NAME} \d{{1,2}}(?:st|nd|rd|th)?,? \d{{4}}"
-    r"|(?:19|20)\d\d[01]\d[0-3]\d(?=[t_ ]\d|$))"
+    r"|(?:19|20)\d\d[01]\d[0-3]\d(?=[-t_ ]\d|[0-2]\d[0-5]\d(?:[0-5]\d)?(?!\d)|$))"
 )
 _CLOCK = (
     r"(?P<hour>\d{1,6}(?=:)|\d{1,2}(?=(?:\d\d){0,2}(?!\d)))(?:[:.h]?(?P<minute>[0-5]\d)"
-    r"(?:[:.]?(?P<second>[0-5]\d(?:[.,]\d+)?))?)? ?(?:(?P<half>[ap])\.?m\.?)?"
+    r"(?:[:.]?(?P<second>[0-5]\d(?:[.,]\d+|(?<=:\d\d):\d{3})?))?)? ?(?:(?P<half>[ap])\.?m\.?)?"
 )
 _ZONES = {"z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "cet": 1, "cest": 2, "mez": 1, "mesz": 2}
 _ZONES |= {"bst": 1, "eet": 2, "eest": 3, "est": -5, "edt": -4, "cst": -6, "cdt": -5}
 _ZONES |= {"mst": -7, "mdt": -6, "pst": -8, "pdt": -7}
-_ZONE = rf" ?(?P<zone>{'|'.join(_ZONES)})?(?P<offset>[-+]\d\d?(?::?\d\d)?)?"
-_STAMP = re.compile(rf"{_DATE}(?:(?:,? |[t_:])(?P<clock>\d.*))?")
+_ZONE = rf" ?(?P<zone>{'|'.join(_ZONES)})? ?(?P<offset>[-+]\d\d?(?::?\d\d)?)?"
+_STAMP = re.compile(rf"{_DATE}(?:(?:,? |[-t_:]|(?<=\d{{8}}))(?P<clock>\d.*))?")
+_YEAR_LAST = re.compile(r"(\w{3} \w{3} \d+) (\d+:.*) (\d{4})")
 _CLOCK_AND_ZONE = re.compile(_CLOCK + _ZONE)
 _MONTHS = (
     *("jan gen ene", "feb fév fev", "mar mär mrz mrt", "apr avr abr", "may mai mei mag"),
@@ -35,7 +32,9 @@ _MONTHS = (
 
 
 def _normal(text: str) -> str:
-    return " ".join(text[:80].casefold().split()).removeprefix("'")
+    text = " ".join(text[:80].casefold().split()).removeprefix("'").partition("[")[0]
+    java = _YEAR_LAST.fullmatch(text)
+    return f"{java[1]} {java[3]} {java[2]}" if java else text
 
 
 def looks_like_date(text: str) -> bool:
@@ -66,7 +65,7 @@ def clock_seconds(text: str) -> tuple[float, float | None] | None:
         if hour > 12:
             return None
         hour = hour % 12 + 12 * (match["half"] == "p")
-    second = float((match["second"] or "0").replace(",", "."))
+    second = float((match["second"] or "0").replace(",", ".").replace(":", "."))
     offset = 3600.0 * _ZONES[match["zone"]] if match["zone"] else None
     if written := match["offset"]:
         hours, minutes = divmod(
@@ -74,6 +73,13 @@ def clock_seconds(text: str) -> tuple[float, float | None] | None:
         )
         offset = (3600.0 * hours + 60 * minutes) * (-1 if written[0] == "-" else 1)
     return 3600 * hour + 60 * int(match["minute"] or 0) + second, offset
+
+
+def stated_offset(heading: str) -> float | None:
+    """Return the offset from UTC in a heading such as `time (UTC)` or `Date Time, GMT+01:00`."""
+    zone = re.search(r"(?i)(?<![a-z])(utc|gmt)(?![a-z]) ?([-+] ?\d\d?(:?\d\d)?)?", heading)
+    clock = clock_seconds(f"0:00 utc{(zone[2] or '').replace(' ', '')}") if zone else None
+    return clock[1] if clock else None
 
 
 def _month_named(text: str) -> int | None:
@@ -84,21 +90,12 @@ def _month_named(text: str) -> int | None:
     return None
 
 
-def date_seconds(text: str, order: str) -> float | None:
-    """Return midnight of a date in seconds since `EPOCH`, or `None` if there is no such day."""
+def date_fields(text: str) -> str:
+    """Return a date as three numbers with spaces; with a named month, the year comes first."""
     parts = re.findall(r"\d+", text)
     if len(parts) == 1:
-        year, month, day = parts[0][:4], int(parts[0][4:6]), int(parts[0][6:])
-    elif len(parts) == 2:
-        year, month, day = parts[1], _month_named(text) or 0, int(parts[0])
-    elif len(parts[0]) == 4 or order == "year-first":
-        year, month, day = parts[0], int(parts[1]), int(parts[2])
-    else:
-        first, second = int(parts[0]), int(parts[1])
-        year, (day, month) = parts[2], (first, second) if order == "day-first" else (second, first)
-    full = int(year) + (0 if len(year) != 2 else 2000 if int(year) < 70 else 1900)
-    if not (1800 < full < 2300 and 1 <= month <= 12):
-        return None
-    if not 1 <= day <= calendar.monthrange(full, month)[1]:
-        return None
-    return (date(full, month, day) - EPOCH.date()).days * 86_400.0
+        return f"{parts[0][:4]} {parts[0][4:6]} {parts[0][6:]}"
+    if len(parts) == 2:
+        century = "" if len(parts[1]) > 2 else "20" if parts[1] < "70" else "19"
+        return f"{century}{parts[1]} {_month_named(text) or 0} {parts[0]}"
+    return " ".join(parts)

@@ -9,21 +9,31 @@ from typing import Literal
 
 import attrs
 import numpy as np
+import pandas as pd
 
 from pipewarden._kernel.arrays import Array
 from pipewarden._kernel.clock import to_seconds
 from pipewarden._kernel.errors import InputError
 from pipewarden._tables import stamps
-from pipewarden._tables.grid import Grid
-from pipewarden._tables.header import folded, split_unit
+from pipewarden._tables.columns import Column, seconds_of
+from pipewarden._tables.header import folded, split_unit, tidy
 from pipewarden._tables.numbers import is_number
+from pipewarden._tables.table import NoReadings, Table, Texts
 from pipewarden.units import conversion
 
 TIME_NAMES = (
     *("time", "timestamp", "datetime", "date time", "date", "time s", "t s", "elapsed", "seconds"),
     *("hour", "hours", "minutes", "zeit", "uhrzeit", "datum", "fecha", "hora", "heure", "t"),
+    *("t stamp", "ts", "recordtime", "timestring", "sourcetimestamp", "epoch", "unix"),
 )
+TIME_WORDS = r"time|date|datum|zeit|fecha|stamp"
+_ORDERS = {
+    "day-first": ("%d %m %Y", "%d %m %y"),
+    "month-first": ("%m %d %Y", "%m %d %y"),
+    "year-first": ("%y %m %d",),
+}
 _DAY = 86_400.0
+_EARLIEST, _LATEST = to_seconds(datetime(1801, 1, 1)), to_seconds(datetime(2300, 1, 1))
 _EXCEL_ZERO = to_seconds(datetime(1899, 12, 30))
 _UNIX_ZERO = to_seconds(datetime(1970, 1, 1))
 
@@ -38,122 +48,158 @@ class Times:
     offsets: Array | None = None
 
 
-def _columns(grid: Grid, test: Callable[[str], bool], sensors: Collection[str]) -> list[int]:
+def _columns_of(table: Table, test: Callable[[str], bool], sensors: Collection[str]) -> list[int]:
     """List the columns most of whose cells pass the test."""
-    sample, found = grid.cells[:: max(1, len(grid) // 8)], []
-    for column, name in enumerate(grid.names):
-        filled = [cell for cell in sample[:, column].tolist() if cell.strip()]
+    rows, found = range(0, len(table), max(1, len(table) // 8)), []
+    for column, name in enumerate(table.names):
+        filled = [cell for cell in table.columns[column].texts(rows) if cell.strip()]
         if name not in sensors and filled and sum(map(test, filled)) >= len(filled) / 2:
             found.append(column)
     return found
 
 
-def _dates_column(grid: Grid, sensors: Collection[str]) -> int | None:
-    """Return the first column of dates, or rather the first that has the time of day too."""
-    found = _columns(grid, stamps.looks_like_date, sensors)
-    # Eight digits are a date only where a heading says so.
-    found = [
-        c for c in found if not is_number(grid.cells[0, c]) or folded(grid.names[c]) in TIME_NAMES
+def _has_clock(table: Table, column: int) -> bool:
+    cells = table.columns[column].texts(range(0, len(table), max(1, len(table) // 8)))
+    return any((stamps.split_stamp(cell) or ("", ""))[1] for cell in cells)
+
+
+def date_columns(table: Table, sensors: Collection[str]) -> list[int]:
+    """List the columns of dates. Bare digits are a date only in front, or if a heading says so."""
+    return [
+        column
+        for column in _columns_of(table, stamps.looks_like_date, ())
+        if not is_number(first := table.columns[column].texts([0])[0])
+        or (
+            table.names[column] not in sensors
+            and (
+                re.search(TIME_WORDS, folded(table.names[column]))
+                or (column == 0 and len(first) > 8)
+            )
+        )
     ]
-    timed = [c for c in found if (stamps.split_stamp(grid.cells[-1, c]) or "")[1:] != ("",)]
-    return next(iter(timed + found), None)
 
 
-def read_times(grid: Grid, sensors: Collection[str]) -> Times:
+def read_times(table: Table, sensors: Collection[str]) -> Times:
     """Find and read the time, which may be spread over several columns."""
-    dates = _dates_column(grid, sensors)
-    clock = next(iter(_columns(grid, stamps.looks_like_clock, sensors)), None)
-    parts = [grid.find(name) for name in ("year", "month", "day")]
+    found = date_columns(table, sensors)
+    # The time of day counts most; then the time of measuring, before that of arriving.
+    found.sort(key=lambda c: (not _has_clock(table, c), "source" not in folded(table.names[c])))
+    clocks = _columns_of(table, stamps.looks_like_clock, sensors)
+    parts = [table.find(name) for name in ("year", "month", "day")]
+    named = table.require(table.dialect.time_column) if table.dialect.time_column else None
+    if named is not None and named in clocks:
+        clocks = [named]
+    elif named is not None:
+        texts = table.columns[named].texts([0, len(table) // 2])
+        found, parts = [named] * any(map(stamps.looks_like_date, texts)), []
+        clocks = clocks if found else []
+    dates, clock = next(iter(found), None), next(iter(clocks), None)
     if dates is not None:
-        times = _dated(grid, grid.texts(dates), [dates], clock)
+        times = _dated(table, table.columns[dates], [dates], clock)
     elif len(columns := [part for part in parts if part is not None]) == 3:
-        days = ["-".join(row) for row in zip(*map(grid.texts, columns), strict=True)]
-        times = _dated(grid, days, columns, clock)
-    elif clock is not None and grid.find("date", "datum", "fecha") in (None, clock):
-        times = Times(_clocks(grid, grid.texts(clock), np.inf)[0], False, (clock,))
+        days = ["-".join(row) for row in zip(*map(table.texts, columns), strict=True)]
+        times = _dated(table, Column.of_text(days), columns, clock)
+    elif clock is not None and table.find("date", "datum", "fecha") in (None, clock):
+        times = Times(_clocks(table, table.columns[clock], np.inf)[0], False, (clock,))
     else:
-        times = _numeric(grid, _numeric_column(grid, sensors), clock)
-    first = times.columns[0]
-    for column in range(first + 1, len(grid.names)):
-        if grid.names[column] == grid.names[first] != "" and grid.texts(column) != grid.texts(
-            first
-        ):
-            raise grid.error("has several time columns that differ. Give each its own file.")
-    in_utc = any(
-        re.search(r"(?i)(?<![a-z])(utc|gmt)(?![a-z+-])", grid.names[c]) for c in times.columns
-    )
-    if times.dated and times.offsets is None and in_utc:
-        return attrs.evolve(times, offsets=np.zeros(len(grid)))
+        times = _numeric(table, _numeric_column(table, sensors) if named is None else named, clock)
+    zones = [" ".join(row) for row in table.titles if re.search(r"(?i)time ?zone", " ".join(row))]
+    stated = stamps.stated_offset(" ".join([*(table.names[c] for c in times.columns), *zones]))
+    if (
+        times.dated
+        and times.offsets is None
+        and stated is not None
+        and not table.dialect.logger_zone
+    ):
+        return attrs.evolve(times, offsets=np.full(len(table), stated))
     return times
 
 
-def _clocks(grid: Grid, texts: list[str], latest: float = _DAY) -> tuple[Array, Array | None]:
-    seconds, offsets = np.empty(len(texts)), np.empty(len(texts))
-    for row, text in enumerate(texts):
-        clock = stamps.clock_seconds(text)
+def _clocks(table: Table, column: Column, latest: float = _DAY) -> tuple[Array, Array | None]:
+    texts, which = column.distinct()
+    clocks = [stamps.clock_seconds(tidy(text)) for text in texts]
+    for k, clock in enumerate(clocks):
         if clock is None or clock[0] > latest:
-            raise grid.error(f'"{text}" is not a time of day.', row)
-        seconds[row], offsets[row] = clock[0], np.nan if clock[1] is None else clock[1]
+            raise table.error(f'"{texts[k]}" is not a time of day.', int(np.argmax(which == k)))
+    seconds, offsets = np.array(clocks, dtype=np.float64)[which].T
     unzoned = np.isnan(offsets)
     if unzoned.any() and not unzoned.all():
-        raise grid.error("this time has no zone, but others have.", int(unzoned.argmax()))
+        raise table.error("this time has no zone, but others have.", int(unzoned.argmax()))
     return seconds, None if unzoned.all() else offsets
 
 
-def _dated(grid: Grid, texts: list[str], columns: list[int], clock: int | None) -> Times:
-    days, clocks = [], []
-    for row, text in enumerate(texts):
-        parts = stamps.split_stamp(text)
-        if parts is None:
-            cause = f'"{text[:60]}" is not a date.' if text else "the time is missing."
-            raise grid.error(cause, row)
-        days.append(parts[0])
-        clocks.append(parts[1])
-    seconds, offsets = _clocks(grid, clocks)
-    other = clock if clock is not None else grid.find("time", "hour", "uhrzeit", "hora", "heure")
+def _split(table: Table, column: Column) -> tuple[Column, Column]:
+    """Return the days and the times of day."""
+    texts, which = column.distinct()
+    parts = [stamps.split_stamp(tidy(text)) for text in texts]
+    if None in parts:
+        text = tidy(texts[k := parts.index(None)])
+        cause = f'"{text[:60]}" is not a date.' if text else "the time is missing."
+        raise table.error(cause, int(np.argmax(which == k)))
+    days, clocks = zip(*filter(None, parts), strict=True)
+    return Column.of_text(days).take(which), Column.of_text(clocks).take(which)
+
+
+def _dated(table: Table, column: Column, columns: list[int], clock: int | None) -> Times:
+    if (plain := column.plain_dates()) and np.any(plain[0] % _DAY):
+        return Times(plain[0], True, tuple(columns), plain[1])
+    days, clocks = _split(table, column)
+    seconds, offsets = _clocks(table, clocks)
+    other = clock if clock is not None else table.find("time", "hour", "uhrzeit", "hora", "heure")
     if other is not None and other not in columns and not seconds.any():
         columns = [*columns, other]
-        seconds, offsets = _times_of_day(grid, other)
-        if (minutes := grid.find("minute")) is not None:
+        seconds, offsets = _times_of_day(table, other)
+        if (minutes := table.find("minute")) is not None:
             columns, seconds = (
                 [*columns, minutes],
-                seconds + 60 * np.nan_to_num(grid.numbers(minutes)),
+                seconds + 60 * np.nan_to_num(table.numbers(minutes)),
             )
-    return Times(_midnights(grid, days, seconds) + seconds, True, tuple(columns), offsets)
+    return Times(_midnights(table, days, seconds) + seconds, True, tuple(columns), offsets)
 
 
-def _times_of_day(grid: Grid, column: int) -> tuple[Array, Array | None]:
+def _times_of_day(table: Table, column: int) -> tuple[Array, Array | None]:
     """Read 12:30, 1230 or 12.30; or decimal hours, or Excel's fraction of a day."""
-    texts = grid.texts(column)
-    if all(map(is_number, texts)) and 0 < (values := grid.numbers(column)).max() <= 24:
-        if values.max() < 1 and "hour" not in folded(grid.names[column]):
+    cells = table.columns[column]
+    if (
+        all(map(is_number, cells.distinct()[0]))
+        and 0 < (values := table.numbers(column)).max() <= 24
+    ):
+        if values.max() < 1 and "hour" not in folded(table.names[column]):
             return np.round(values * _DAY), None
         steps = np.diff(np.unique(values))
         if np.any(values % 1 > 0.595) or (len(steps) > 2 and np.ptp(steps) < 1e-3):
             return np.round(values * 3600), None
-    return _clocks(grid, texts)
+    return _clocks(table, cells)
 
 
-def _midnights(grid: Grid, days: list[str], clock: Array) -> Array:
+def _days(fields: list[str], order: str) -> Array:
+    """Return the midnights of dates in this order; NaN where there is no such day."""
+    seconds = np.full(len(fields), np.nan)
+    for form in ("%Y %m %d", *_ORDERS[order]):
+        read = seconds_of(pd.to_datetime(pd.Index(fields), format=form, errors="coerce"))
+        seconds = np.where(np.isnan(seconds) & (read > _EARLIEST) & (read < _LATEST), read, seconds)
+    return seconds
+
+
+def _midnights(table: Table, column: Column, clock: Array) -> Array:
     """Read the dates in whichever order of day, month and year the whole column allows."""
-    stated = grid.dialect.dates
+    distinct, which = column.distinct()
+    days, fields = np.array(distinct)[which], list(map(stamps.date_fields, distinct))
     orders = ["day-first", "month-first"]
     if re.fullmatch(r"\d\d\D\d\d\D\d\d", days[0]):
         orders.append("year-first")
-    readings = {}
-    for order in [stated] if stated and stated.endswith("-first") else orders:
-        known = {day: stamps.date_seconds(day, order) for day in set(days)}
-        readings[order] = np.array([known[day] for day in days], dtype=np.float64)
+    stated = table.dialect.dates
+    readings = {o: _days(fields, o)[which] for o in ([stated] if stated in _ORDERS else orders)}
     valid = {order: values for order, values in readings.items() if not np.isnan(values).any()}
     if not valid:
         order = min(readings, key=lambda order: int(np.isnan(readings[order]).sum()))
         row = int(np.isnan(readings[order]).argmax())
         how = "" if re.match(r"\d{4}", days[row]) else f" when read {order}, as the other rows are"
-        raise grid.error(f'"{days[row]}" is not a date{how}.', row)
-    return _likeliest(grid, days, clock, valid)
+        raise table.error(f'"{days[row]}" is not a date{how}.', row)
+    return _likeliest(table, days, clock, valid)
 
 
-def _likeliest(grid: Grid, days: list[str], clock: Array, valid: dict[str, Array]) -> Array:
+def _likeliest(table: Table, days: Texts, clock: Array, valid: dict[str, Array]) -> Array:
     # Readings that run on through midnight make sense in only one order.
     gaps = {o: np.diff(np.unique(values + clock)).max(initial=0) for o, values in valid.items()}
     unbroken = {order: valid[order] for order, gap in gaps.items() if gap < _DAY}
@@ -165,56 +211,77 @@ def _likeliest(grid: Grid, days: list[str], clock: Array, valid: dict[str, Array
     differing = [values for _, values in others if not np.array_equal(values, first)]
     if differing and "." not in days[0]:
         row = int((first != differing[0]).argmax())
-        raise grid.error(
+        raise table.error(
             f'"{days[row]}" may be {" or ".join(left)}, and no other date settles it. '
             f"Add {' or '.join(f'--dates {order}' for order in left)}.",
             row,
         )
     if by_gaps and valid.keys() - left.keys() - {"year-first"}:
-        grid.warnings.append(
-            f"{grid.file}: dates were read {order}, which alone gives an unbroken record."
+        table.warnings.append(
+            f"{table.file}: dates were read {order}, which alone gives an unbroken record."
         )
     return first
 
 
-def _numeric_column(grid: Grid, sensors: Collection[str]) -> int:
-    names = [folded(split_unit(name)[0]) for name in grid.names]
-    free = [column for column, name in enumerate(grid.names) if name not in sensors]
-    for pattern in (r"date|datum", r"time|elapsed", "|".join(f"{name}$" for name in TIME_NAMES)):
+def _numeric_column(table: Table, sensors: Collection[str]) -> int:
+    names = [folded(split_unit(name)[0]) for name in table.names]
+    free = [column for column, name in enumerate(table.names) if name not in sensors]
+    for pattern in (
+        r"date|datum",
+        r"time|elapsed",
+        "|".join(f"{n}$" for n in TIME_NAMES),
+        r".*\btime(stamp)?$",
+    ):
         for column in free:
             if re.match(pattern, names[column]):
                 return column
-    if 0 in free and is_number(grid.cells[0, 0]) and np.all(np.diff(grid.numbers(0)) > 0):
-        grid.warnings.append(f'{grid.file}: the first column, "{grid.names[0]}", is taken as time.')
+    if (
+        0 in free
+        and is_number(table.columns[0].texts([0])[0])
+        and np.all(np.diff(table.numbers(0)) > 0)
+    ):
+        table.warnings.append(
+            f'{table.file}: the first column, "{table.names[0]}", is taken as time.'
+        )
         return 0
-    raise grid.error('no column holds dates, and none is called "time".')
+    cause = 'no column holds dates, and none is called "time". Name it with --time-column.'
+    raise NoReadings(cause, table.file)
 
 
-def _time_unit(grid: Grid, column: int) -> float | None:
+def _time_unit(table: Table, column: int) -> float | None:
     """Return the seconds in the unit that a heading such as `time_h` or `time (min)` names."""
-    name = grid.names[column]
+    name = table.names[column]
     bracketed = re.search(r"[(\[](.+)[)\]]", name)
-    stated = grid.units[column] or (bracketed[1] if bracketed else None)
+    stated = table.units[column] or (bracketed[1] if bracketed else None)
     unit = stated or folded(name).rpartition(" ")[2]
     try:
         return 1.0 if unit == "elapsed" else conversion(unit, "s").scale
     except InputError:
         if stated and not re.search(r"(?i)utc|gmt|local|unix|excel|yy", stated):
-            raise grid.error(f'"{stated}" is not a unit of time, such as s, min or h.') from None
+            raise table.error(f'"{stated}" is not a unit of time, such as s, min or h.') from None
         return None
 
 
-def _numeric(grid: Grid, column: int, clock: int | None) -> Times:
-    for row, text in enumerate(grid.texts(column)):
-        if not is_number(text):
+def _numeric(table: Table, column: int, clock: int | None) -> Times:
+    cells = table.columns[column]
+    for row in np.flatnonzero(~np.isfinite(cells.plain_numbers(".")[0])).tolist():
+        if not is_number(text := tidy(cells.texts([row])[0])):
             cause = f'"{text[:60]}" is neither a date nor a number of seconds.'
-            raise grid.error(cause if text else "the time is missing.", row)
-    values, unit = grid.numbers(column), _time_unit(grid, column)
+            raise table.error(cause if text else "the time is missing.", row)
+    values, unit = table.numbers(column), _time_unit(table, column)
+    # Unix time comes in seconds, milliseconds, microseconds or nanoseconds.
+    if any(9e8 < values.min() / part <= values.max() / part < 4e9 for part in (1e6, 1e9)):
+        values = values / (1e6 if values.min() > 1e17 else 1e3)
     if not np.all(np.abs(values) < 1e15):
-        raise grid.error("the time is too large.", int(np.argmin(np.abs(values) < 1e15)))
-    kind = grid.dialect.dates
+        raise table.error("the time is too large.", int(np.argmin(np.abs(values) < 1e15)))
+    kind = table.dialect.dates
     if kind not in ("excel", "unix", "elapsed"):
-        kind = "elapsed" if unit else _numeric_kind(grid, column, values)
+        # No test runs for thirty years, so `time_ms` of that size is Unix time.
+        kind = (
+            "elapsed"
+            if unit and not 9e8 < values.min() * unit < 4e9
+            else _numeric_kind(table, column, values)
+        )
     if kind == "elapsed":
         return Times(values * (unit or 1.0), False, (column,))
     if kind == "excel":
@@ -224,30 +291,30 @@ def _numeric(grid: Grid, column: int, clock: int | None) -> Times:
     else:
         seconds = _UNIX_ZERO + values / (1e3 if values.min() > 1e11 else 1.0)
     if np.abs(seconds).max() > 200 * 365 * _DAY:
-        raise grid.error(f"this is no {kind} date.", int(np.abs(seconds).argmax()))
+        raise table.error(f"this is no {kind} date.", int(np.abs(seconds).argmax()))
     if clock is not None:
-        return Times(seconds + _clocks(grid, grid.texts(clock))[0], True, (column, clock))
-    return Times(seconds, True, (column,), np.zeros(len(grid)) if kind == "unix" else None)
+        return Times(seconds + _clocks(table, table.columns[clock])[0], True, (column, clock))
+    return Times(seconds, True, (column,), np.zeros(len(table)) if kind == "unix" else None)
 
 
-def _numeric_kind(grid: Grid, column: int, values: Array) -> Literal["excel", "unix", "elapsed"]:
+def _numeric_kind(table: Table, column: int, values: Array) -> Literal["excel", "unix", "elapsed"]:
     """Tell serial dates from elapsed seconds, which start near zero."""
     low, high = values.min(), values.max()
     if low > 30_000 and high < 70_000:
-        if (values % 1).any() or "dat" in folded(grid.names[column]):
-            grid.warnings.append(f"{grid.file}: times were read as Excel dates (--dates).")
+        if (values % 1).any() or "dat" in folded(table.names[column]):
+            table.warnings.append(f"{table.file}: times were read as Excel dates (--dates).")
             return "excel"
         if np.diff(np.unique(values)).min(initial=2) == 1:
-            raise grid.error(
+            raise table.error(
                 f"{values[0]:.0f} may be an Excel date or elapsed seconds. "
                 "Add --dates excel or --dates elapsed.",
                 0,
             )
     if 9e8 < low <= high < 4e9 or 9e11 < low <= high < 4e12:
-        grid.warnings.append(f"{grid.file}: times were read as Unix time, in UTC (--dates).")
+        table.warnings.append(f"{table.file}: times were read as Unix time, in UTC (--dates).")
         return "unix"
     if low > 1e7:
-        raise grid.error(
+        raise table.error(
             f"{values[0]:.0f} is too large for elapsed seconds. Write dates such as "
             "2024-01-31 12:00, or add --dates elapsed.",
             0,
