@@ -85,7 +85,11 @@ def _call(name: str, function: Callable[..., object]) -> str:
 
 def _members(name: str, kind: type) -> Iterator[list[str]]:
     # The table that plugins get has most of its members from a private class.
-    bases = [base for base in kind.__bases__ if base.__module__.startswith("pipewarden._tables")]
+    bases = [
+        base
+        for base in getattr(kind, "__bases__", ())
+        if base.__module__.startswith("pipewarden._tables")
+    ]
     for key, member in [item for owner in (*bases, kind) for item in vars(owner).items()]:
         if not key.startswith("_") and not inspect.ismemberdescriptor(member):
             if inspect.isfunction(member):

@@ -28,10 +28,13 @@ def sample_rows(readings: Readings) -> Indices:
     return np.unique([part[int(k * 0.618 % 1 * len(part))] for k, part in enumerate(parts)])
 
 
-def expected_values(network: Network, readings: Readings, channels: Sequence[Channel]) -> Array:
+def expected_values(
+    network: Network, readings: Readings, channels: Sequence[Channel], load: float = 1.0
+) -> Array:
     """Return SI values at the `sample_rows`, from the model's file alone; NaN where unknown.
 
-    No reading serves as a boundary, since any of them may be the one in the wrong unit.
+    No reading serves as a boundary, since any of them may be the one in the wrong unit. `load`
+    multiplies the demands.
     """
     rows = sample_rows(readings)
     expected = np.full((len(rows), len(channels)), np.nan)
@@ -42,7 +45,9 @@ def expected_values(network: Network, readings: Readings, channels: Sequence[Cha
         demands = network.expected_demands(times)
         for row, time in enumerate(times):
             try:
-                expected[row, columns] = network.solve(demands.at(row), time=time).read(known)
+                expected[row, columns] = network.solve(load * demands.at(row), time=time).read(
+                    known
+                )
             except PipewardenError:
                 continue
     elif known and isinstance(network, Simulation):

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import cache
+
 import numpy as np
 
 from pipewarden._api.expectation import expected_values, sample_rows, typical
@@ -33,6 +36,8 @@ _FLAT = 24
 """Fewer equal readings than this may be chance."""
 _CLEARLY = 5.0
 """Standard deviations that noise does not reach."""
+_LOADS = (0.2, 1.5)
+"""A design model's demands are far above the usual ones, and an old model's below."""
 _RARE = 0.01
 """The share of readings at either end that may be glitches."""
 
@@ -42,24 +47,51 @@ def suspicions(network: Network, readings: Readings) -> list[str]:
     rows = sample_rows(readings)
     expected = expected_values(network, readings, readings.channels)
     found = []
+    pressures = _pressure_ranges(network, readings, expected)
     for channel, column, modelled in zip(
         readings.channels, readings.values.T, expected.T, strict=True
     ):
-        values, doubt = column[np.isfinite(column)], None
+        values = column[np.isfinite(column)]
+        doubt: str | bool | None = None
         if channel.quantity == "status":
             doubt = _against_flow(channel, readings)
         elif channel.quantity in _JUDGED and len(values):
             # Like is compared with like, as long as the sensor has readings at most of those times.
             sampled = column[rows] if np.isfinite(column[rows]).mean() > 0.5 else values
             doubt = (
-                _flat(channel, values)
+                _flat(channel, values, modelled)
                 or _counting(channel, values)
                 or _outside_tank(network, channel, values)
-                or _mismatch(network, channel, values, sampled, modelled)
+                or (
+                    not pressures(channel, typical(values))
+                    and _mismatch(network, channel, values, sampled, modelled)
+                )
                 or _backflow(network, channel, values)
             )
         found += [f"Sensor {channel.id} {doubt}"] if doubt else []
     return found
+
+
+def _pressure_ranges(
+    network: Network, readings: Readings, expected: Array
+) -> Callable[[Channel, float], bool]:
+    """Return a test of whether other demands than the model's would explain a pressure."""
+
+    @cache
+    def loaded() -> Array:
+        others = [expected_values(network, readings, readings.channels, load) for load in _LOADS]
+        return np.vstack([expected, *others])
+
+    def explained(channel: Channel, measured: float) -> bool:
+        column = readings.index(channel.id)
+        if channel.quantity not in ("pressure", "head") or not isinstance(network, SteadyState):
+            return False
+        if abs(measured - typical(expected[:, column])) < 0.05 * abs(measured):
+            return True
+        values = loaded()[:, column]
+        return bool(np.any(values * 1.05 > measured) and np.any((values > 0) & (values < measured)))
+
+    return explained
 
 
 def glitches(readings: Readings) -> list[str]:
@@ -78,6 +110,7 @@ def glitches(readings: Readings) -> list[str]:
             spikes(values[:, None], limit)[:, 0]
             & ((values < low - margin) | (values > high + margin))
         )
+        rows = rows[(rows > 1) & (rows < len(values) - 2)]  # At either end, it may be a step.
         if len(rows):
             worst = rows[np.abs(values[rows] - typical(values)).argmax()]
             found.append(
@@ -167,12 +200,14 @@ def _backflow(network: Network, channel: Channel, values: Array) -> str | None:
     )
 
 
-def _flat(channel: Channel, values: Array) -> str | None:
+def _flat(channel: Channel, values: Array, expected: Array) -> str | None:
     starts = np.flatnonzero(np.diff(values, prepend=np.inf))
     runs = np.diff(starts, append=len(values))
     longest = runs.argmax()
     idle = values[starts[longest]] == 0 and channel.quantity in ("flow", "demand", "injection")
-    if runs[longest] < max(_FLAT, len(values) / 4) or (idle and len(runs) > 1):
+    if runs[longest] < max(_FLAT, len(values) / 4) or (
+        idle and (len(runs) > 1 or np.any(expected == 0))
+    ):
         return None
     shown = channel.from_si(values)[starts[longest]]
     return (
@@ -202,11 +237,7 @@ def _mismatch(
     seen = f"reads about {written[0]:.4g} {channel.unit} where the model has {written[1]:.4g}"
     if units is _FLOWS and 1 / slack < -measured / modelled < slack:
         return f"{seen}. Is its sign reversed? A flow is positive from a link's start to its end."
-    low, high = np.quantile(values, [0.05, 0.95])
-    # The model's tanks and pumps may stand as they only now and then do.
-    if 1 / slack < measured / modelled < slack or (
-        low < modelled < high and channel.quantity not in ("flow", "demand", "injection")
-    ):
+    if 1 / slack < measured / modelled < slack:
         return None
     if tank_of(network, channel) and measured > modelled:
         return None
