@@ -48,6 +48,11 @@ if TYPE_CHECKING:
     )
     from pipewarden._kernel.scenario import Consumption, DemandShift, Leak, Scenario, SensorFault
     from pipewarden._kernel.tasks import Case, Run, Survey
+    from pipewarden._watch.fleet import watch_fleet
+    from pipewarden._watch.ledger import Event
+    from pipewarden._watch.overview import FleetUpdate
+    from pipewarden._watch.update import Update
+    from pipewarden._watch.watching import watch
 
 __all__ = [
     "API_VERSION",
@@ -61,8 +66,10 @@ __all__ = [
     "Consumption",
     "DemandShift",
     "Detector",
+    "Event",
     "Example",
     "Finding",
+    "FleetUpdate",
     "Indices",
     "InputError",
     "Inspection",
@@ -87,6 +94,7 @@ __all__ = [
     "SensorFault",
     "SolveError",
     "Survey",
+    "Update",
     "check",
     "detect",
     "did_you_mean",
@@ -107,6 +115,8 @@ __all__ = [
     "save_sensors",
     "simulate",
     "to_seconds",
+    "watch",
+    "watch_fleet",
 ]
 
 _HOMES = {
@@ -135,6 +145,11 @@ _HOMES = {
     "_kernel.roles": "Accommodator Detector Method NetworkModel Placement Sensor",
     "_kernel.scenario": "Consumption DemandShift Leak Scenario SensorFault",
     "_kernel.tasks": "Case Run Survey",
+    "_watch.fleet": "watch_fleet",
+    "_watch.ledger": "Event",
+    "_watch.overview": "FleetUpdate",
+    "_watch.update": "Update",
+    "_watch.watching": "watch",
 }
 
 _provide(

@@ -1,4 +1,8 @@
-"""Two small detectors, in a module that other processes can import."""
+"""Small detectors, in a module that other processes can import."""
+
+import contextlib
+import os
+from pathlib import Path
 
 import attrs
 import numpy as np
@@ -69,6 +73,22 @@ class MeanExcess(pw.Detector):
         return pw.Result(found, pfa=case.pfa)
 
 
+@attrs.frozen
+class Deadly(DailyExcess):
+    """Kills its process, unless there is a file `spared`, which it then makes if it can."""
+
+    name = "deadly"
+
+    spared: str = pw.option("", "The file.")
+
+    def resume(self, case, state):
+        if not Path(self.spared).exists():
+            with contextlib.suppress(OSError):
+                Path(self.spared).touch()
+            os._exit(1)
+        return super().resume(case, state)
+
+
 def record(days=12, leaks=(("north", 4, 7, 3.0), ("south", 9, 99, 5.0)), meters=("north", "south")):
     """Return 10 L/s at each meter every 6 h from 2024-01-01, with leaks (meter, from, to, L/s)."""
     import pandas as pd
@@ -88,4 +108,4 @@ def meters(*ids):
 
 @pw.hookimpl
 def pipewarden_detectors():
-    return [DailyExcess, WindowExcess, MeanExcess]
+    return [DailyExcess, WindowExcess, MeanExcess, Deadly]

@@ -95,7 +95,7 @@ def split(
     """Return the readings to judge and the baseline. No reading is in both."""
     test = _cut(readings, start, end, "the range")
     parts = []
-    for piece in _pieces(baseline):
+    for piece in baseline_parts(baseline):
         if isinstance(piece, Readings):
             from pipewarden._tables.clocks import on_clock_of
 
@@ -126,7 +126,8 @@ def _without_copies(test: Readings, baseline: Readings) -> Readings:
     return test.rows(np.delete(np.arange(len(test)), copies)) if len(copies) else test
 
 
-def _pieces(baseline: Baseline | None) -> Sequence[Readings | Span]:
+def baseline_parts(baseline: Baseline | None) -> Sequence[Readings | Span]:
+    """Return a baseline as a list of records and ranges."""
     if isinstance(baseline, Readings | str):
         return [baseline]
     if isinstance(baseline, tuple) and len(baseline) == 2:

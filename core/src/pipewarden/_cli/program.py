@@ -12,7 +12,7 @@ from typing import Any, NoReturn
 
 import click
 
-from pipewarden._cli import catalogue, judging, place, repair, simulate
+from pipewarden._cli import catalogue, judging, place, repair, simulate, watch
 from pipewarden._kernel.errors import PipewardenError, printable
 from pipewarden._kernel.registry import registry
 
@@ -90,6 +90,7 @@ class _Program(click.Group):
         judging.check,
         simulate.simulate,
         judging.detect,
+        watch.watch,
         repair.repair,
         place.place,
         catalogue.new_plugin,

@@ -16,7 +16,7 @@ from pathlib import Path
 
 from pipewarden._kernel.errors import InputError
 
-_OUTPUTS = (".csv", ".gz", ".xlsx", ".parquet", ".html", ".jsonl", ".txt")
+_OUTPUTS = (".csv", ".gz", ".xlsx", ".parquet", ".html", ".geojson", ".jsonl", ".txt")
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 _NUMBER = re.compile(r"\s*[-+]?[\d.,]*([eE][-+]?\d+)?\s*")
 

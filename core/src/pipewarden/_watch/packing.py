@@ -11,6 +11,7 @@ from typing import Any
 import attrs
 import numpy as np
 
+from pipewarden._kernel.clock import Clock, to_seconds
 from pipewarden._kernel.errors import PipewardenError
 from pipewarden._kernel.results import Finding
 
@@ -45,7 +46,7 @@ def pack(state: object, classes: Iterable[type] = ()) -> bytes:
             items = value.items()
             return ["dict", *([encode(k, where), encode(v, f"{where}[{k!r}]")] for k, v in items)]
         if isinstance(value, datetime):
-            return ["date", value.isoformat()]
+            return ["date", value.isoformat(), getattr(value, "ahead", 0.0)]
         if isinstance(value, np.random.Generator):
             return ["generator", encode(value.bit_generator.state, where)]
         if known.get(kind.__qualname__) is kind:
@@ -72,8 +73,13 @@ def unpack(packed: bytes, classes: Iterable[type] = ()) -> Any:
                 return array.copy() if tag == "array" else array[()]
             case ["dict", *pairs]:
                 return {decode(key): decode(value) for key, value in pairs}
-            case ["date", text]:
-                return datetime.fromisoformat(text)
+            case ["date", text, ahead]:
+                date = datetime.fromisoformat(text)
+                return (
+                    Clock(changes=((-math.inf, ahead),)).date(to_seconds(date) - ahead)
+                    if ahead
+                    else date
+                )
             case ["generator", inner]:
                 state = decode(inner)
                 bits = _BIT_GENERATORS[state["bit_generator"]]()
@@ -89,7 +95,8 @@ def unpack(packed: bytes, classes: Iterable[type] = ()) -> Any:
 
 
 def _rebuild(kind: Any, values: Mapping[str, Any]) -> Any:
-    fields = attrs.fields(kind)
+    """Build an instance; a field that its class has gained since takes its default."""
+    fields = [field for field in attrs.fields(kind) if field.name in values]
     instance = kind(**{field.alias: values[field.name] for field in fields if field.init})
     for field in fields:
         object.__setattr__(instance, field.name, values[field.name])
