@@ -89,6 +89,8 @@ def decode(content: bytes, path: str | os.PathLike[str], encoding: str | None = 
     except LookupError:
         raise InputError(f'unknown encoding "{encoding}".', path) from None
     text = text.lstrip("\ufeff")
+    if "\r" not in text:
+        return text
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 

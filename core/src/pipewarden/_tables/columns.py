@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import io
 from collections.abc import Iterable, Sequence
 from datetime import timedelta
@@ -98,24 +99,33 @@ class Column:
         cells, others = self.cells, np.empty(0, dtype=np.intp)
         if pa.types.is_timestamp(cells.type):
             return np.full(len(cells), np.nan), np.arange(len(cells))
-        if mark == "." or not self.is_text:
-            try:
+        with contextlib.suppress(pa.ArrowInvalid):
+            if mark == "." or not self.is_text:
                 return _floats(cells), others
-            except pa.ArrowInvalid:
-                pass
+            if not pc.any(pc.match_substring(cells, ".")).as_py():
+                return _floats(pc.replace_substring(cells, ",", ".")), others
         plain = self.matches(rf"[-+]?\d+([{mark}]\d*)?(e[-+]?\d+)?")
         cells = pc.if_else(plain, pc.ascii_trim_whitespace(cells), "nan")
         return _floats(pc.replace_substring(cells, ",", ".")), np.flatnonzero(~plain)
+
+    def halves(self, first: str) -> tuple[Column, Column] | None:
+        """Split text at a space or T, if in every cell the pattern `first` stands before that."""
+        if not self.is_text:
+            return None
+        parts = pc.extract_regex(self._whole, rf"^(?P<head>{first})[ T](?P<tail>\d.*)$")
+        return None if parts.null_count else (Column(parts.field(0)), Column(parts.field(1)))
 
     def plain_dates(self) -> tuple[Array, Array | None] | None:
         """Return the seconds and the offsets from UTC, if every cell is typed or an ISO date."""
         if pa.types.is_timestamp(self.cells.type):
             dates = pd.DatetimeIndex(self.cells.to_pandas())
-        elif self.is_text and self.matches(r"\d{4}-\d\d-\d\d([ T]\d\d:[\d:.]+)?").all():
-            cells = self.cells.to_pandas()
-            dates = pd.DatetimeIndex(pd.to_datetime(cells, format="ISO8601", errors="coerce"))
         else:
-            return None
+            coded = self._whole.dictionary_encode()
+            iso = r"\d{4}-\d\d-\d\d([ T]\d\d:[\d:.]+)?"
+            if not (self.is_text and Column(coded.dictionary).matches(iso).all()):
+                return None
+            parsed = pd.to_datetime(coded.dictionary.to_pandas(), format="ISO8601", errors="coerce")
+            dates = pd.DatetimeIndex(parsed).take(coded.indices.to_numpy())
         if dates.hasnans or not 1800 < dates.min().year <= dates.max().year < 2300:
             return None
         seconds = seconds_of(dates)

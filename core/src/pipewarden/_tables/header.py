@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Collection, Iterator, Sequence
+from itertools import islice
 from typing import TypeAlias
 
 from pipewarden._files.writing import from_text
@@ -37,9 +38,9 @@ def split_unit(heading: str) -> tuple[str, str | None]:
 
 
 def _is_data(cells: Sequence[str]) -> bool:
-    filled = [cell.strip() for cell in cells if cell.strip()]
+    filled = islice(filter(None, map(str.strip, cells)), 4)
     return is_number(cells[0].strip()) or any(
-        looks_like_date(cell) or looks_like_clock(cell) for cell in filled[:4]
+        looks_like_date(cell) or looks_like_clock(cell) for cell in filled
     )
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -73,9 +73,14 @@ def is_missing(cell: str) -> bool:
     return bool(_MISSING.fullmatch(_plain(cell).casefold()))
 
 
-def _evident_mark(cells: Iterable[str]) -> str | None:
-    evidence = {_marks(_plain(cell)) for cell in cells} & {".", ","}
-    return evidence.pop() if len(evidence) == 1 else None
+def _evident_mark(cells: Sequence[str]) -> str | None:
+    """Return the one mark under which alone some of the cells are numbers."""
+    evidence = [
+        mark
+        for mark, group in (".,", ",.")
+        if any(_marks(_plain(c)) == mark for c in cells if mark in c or c.count(group) > 1)
+    ]
+    return evidence[0] if len(evidence) == 1 else None
 
 
 @attrs.frozen(eq=False, slots=False)

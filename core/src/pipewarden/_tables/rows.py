@@ -8,7 +8,8 @@ import re
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator, Sequence
-from itertools import islice
+from functools import cache
+from itertools import chain, islice
 from typing import TypeAlias
 
 import attrs
@@ -122,6 +123,7 @@ def _delimiter(text: str, file: str, rating: Rating) -> str:
     if declared := re.match(r'"?sep=([\t;|,])', text):
         return declared[1]
 
+    @cache
     def merit(delimiter: str) -> tuple[bool, int, bool]:
         try:
             sample = list(islice(_text_rows(text, delimiter, file), SAMPLE))
@@ -144,7 +146,12 @@ def frame_rows(frame: pd.DataFrame, file: str = "the data frame") -> Rows:
 
     def rows() -> Iterator[Row]:
         yield 1, [str(name) for name in frame.columns]
-        for line, values in enumerate(frame.itertuples(index=False, name=None), start=2):
+        # Mostly just the sample is asked for, and converting a whole column for it is slow.
+        parts = (
+            part.itertuples(index=False, name=None)
+            for part in (frame.iloc[:SAMPLE], frame.iloc[SAMPLE:])
+        )
+        for line, values in enumerate(chain.from_iterable(parts), start=2):
             if any(cells := [cell_text(value) for value in values]):
                 yield line, cells
 

@@ -130,6 +130,8 @@ def _clocks(table: Table, column: Column, latest: float = _DAY) -> tuple[Array, 
 
 def _split(table: Table, column: Column) -> tuple[Column, Column]:
     """Return the days and the times of day."""
+    if halves := column.halves(r"\d\d?[-/.]\d\d?[-/.]\d{2,4}|\d{4}[-/.]\d\d?[-/.]\d\d?"):
+        return halves
     texts, which = column.distinct()
     parts = [stamps.split_stamp(tidy(text)) for text in texts]
     if None in parts:
