@@ -102,6 +102,11 @@ def test_a_result_that_could_not_have_found_anything_says_so(result_of, printed,
     assert printed(result_of()).startswith("Nothing was found.")
 
 
+def test_a_place_that_is_not_a_number_is_no_place(result_of, printed):
+    leak = pw.Finding("leak", np.nan, [np.nan], details={"refined_candidates": [["x"]]})
+    assert printed(result_of(leak)).startswith("Found a leak. ")
+
+
 def test_a_placements_metrics_stand_beside_their_meanings(capsys):
     terminal.print_plan(pw.Plan([], {"good": 0.8678}, meanings={"good": "Pairs told apart"}))
     assert "good 0.8678 Pairs told apart" in " ".join(capsys.readouterr().out.split())

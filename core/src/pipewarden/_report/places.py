@@ -30,14 +30,20 @@ def network_of(result: Result) -> Network | None:
 
 def current_place(finding: Finding) -> str | float | None:
     """Return the best place by all readings so far, which may be better than the one reported."""
-    refined = finding.details.get("refined_location")
-    return refined if isinstance(refined, str | int | float) else finding.location
+    return next(
+        filter(_is_place, [finding.details.get("refined_location"), finding.location]), None
+    )
+
+
+def _is_place(place: object) -> bool:
+    return isinstance(place, str) or (isinstance(place, Real) and bool(np.isfinite(float(place))))
 
 
 def current_candidates(finding: Finding) -> Sequence[str | float]:
     """Return the candidates that go with the current place."""
     refined = finding.details.get("refined_candidates")
-    return refined if isinstance(refined, list | tuple) and refined else finding.candidates
+    given = refined if isinstance(refined, list | tuple) else ()
+    return list(filter(_is_place, given)) or list(filter(_is_place, finding.candidates))
 
 
 def ranked_pipes(finding: Finding) -> dict[str, float]:

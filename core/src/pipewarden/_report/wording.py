@@ -178,7 +178,9 @@ def finding_row(finding: Finding, search: SearchList) -> dict[str, str]:
     return {
         "Kind": finding.kind,
         "Location": place_text(place),
-        "First placed at": place_text(finding.location) if finding.location != place else "",
+        "First placed at": place_text(finding.location)
+        if place not in (None, finding.location)
+        else "",
         "Size": size_text(finding),
         "Lost": volume_text(finding),
         **{f"Survey {c} %": length_text(search.survey_length.get(c)) for c in CHANCES},
