@@ -101,6 +101,7 @@ def summed_up(old: Result, old_times: Array, new: Sequence[Result], times: Array
         last,
         findings=(),
         case=None,
+        warnings=tuple(dict.fromkeys(w for one in new or [old] for w in one.warnings)),
         details=plain(last.details),
         options=plain(last.options),
         estimate=arrays.get("estimate"),

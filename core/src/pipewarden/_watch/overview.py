@@ -42,9 +42,9 @@ def _loss(entry: Entry, until: float) -> tuple[float | None, str | None]:
         try:
             if isinstance(stated, int | float) and stated_unit:
                 return stated * conversion(f"{stated_unit}/s", f"{unit}/s").scale, unit
-            if finding.size is not None and finding.unit:
+            if finding.size is not None and finding.unit and until > _onset(entry):
                 flow = finding.size * conversion(finding.unit, f"{unit}/s").scale
-                return flow * max(until - _onset(entry), 0.0), unit
+                return flow * (until - _onset(entry)), unit
         except InputError:
             continue
     return None, None
@@ -90,6 +90,10 @@ def _amount(value: float | None, unit: str | None) -> str:
     return f"{text} {unit or ''}".strip() if (text := cell_text(value, 3)) else ""
 
 
+def _place(place: str | float | None) -> str:
+    return place if isinstance(place, str) else _amount(place, "m")
+
+
 def open_table(updates: Sequence[Update]) -> Table:
     """Return the open findings, the largest loss first."""
     rows = _ranked(row for update in updates for row in open_findings(update))
@@ -100,7 +104,7 @@ def open_table(updates: Sequence[Update]) -> Table:
                 "Site": row["site"] if len(updates) > 1 else "",
                 "Id": row["id"],
                 "Lost so far": _amount(row["volume_lost"], row["volume_unit"]),
-                "Place": row["location"],
+                "Place": _place(row["location"]),
                 "Size": _amount(row["size"], row["unit"]),
                 "Since": time_text(row["start"]),
                 "Note": row["note"],
@@ -120,7 +124,7 @@ def events_table(updates: Sequence[Update]) -> Table:
             "Site": event.site if len(updates) > 1 else "",
             "Id": event.id,
             "Change": ": ".join(filter(None, [event.change, _REASONS.get(event.reason)])),
-            "Place": finding["location"] if place is None else place,
+            "Place": _place(finding["location"] if place is None else place),
             "Size": _amount(finding["size"], finding["unit"]),
             "Note": finding["note"],
         }
