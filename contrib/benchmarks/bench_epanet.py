@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import logging
+import re
+import tempfile
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -124,4 +127,55 @@ def snapshots() -> None:
     show("Snapshots of L-Town", columns, [[len(times), 1000 * ours / len(times), ours / theirs]])
 
 
-PARTS = {"sensitivities": sensitivities, "snapshots": snapshots}
+def _heads_by_2_2(path: Path, nodes: Sequence[str], folder: Path) -> pw.Array:
+    """Return the heads on the hour of EPANET 2.2's run of a day, in the file's unit."""
+    from wntr.epanet.toolkit import ENepanet
+
+    text = re.split(r"(?im)^\s*\[END", path.read_text("latin-1").replace("\0", ""))[0]
+    closely = "[OPTIONS]\nAccuracy 1e-5\nTrials 500\nUnbalanced Continue 10"
+    hourly = "[TIMES]\nDuration 24:00\nReport Start 0\nReport Timestep 1:00"
+    (folder / "net.inp").write_text(f"{text}\n{closely}\n{hourly}\n", "latin-1")
+    engine = ENepanet(version=2.2)
+    engine.ENopen(str(folder / "net.inp"), str(folder / "net.rpt"), "")
+    engine.ENopenH()
+    engine.ENinitH(0)
+    rows, step = [], 1
+    while step:
+        if engine.ENrunH() % 3600 == 0:
+            rows.append([engine.ENgetnodevalue(n + 1, En.EN_HEAD) for n in range(len(nodes))])
+        step = engine.ENnextH()
+    engine.ENcloseH()
+    engine.ENclose()
+    return np.array(rows)
+
+
+def _against_2_2(path: Path, folder: Path) -> list[object]:
+    try:
+        network = pw.load_network(path)
+        assert isinstance(network, SteadyState)
+        nodes = [node.id for node in network.layout.nodes]
+        gauges = [pw.Channel(node, "head", node) for node in nodes]
+        ours = pw.simulate(network, gauges, duration="25h", step="1h", noise=False).values
+    except pw.PipewardenError as error:
+        return ["", "", "", f"not run: {error}"[:60]]
+    theirs = _heads_by_2_2(path, nodes, folder) * network.units.conversion("head").scale
+    off = np.abs(ours - theirs)
+    return [len(nodes), np.nanmax(off[0]), np.nanquantile(off, 0.99), np.nanmax(off)]
+
+
+def second_opinion() -> None:
+    """Compare a day's heads of every shared model with EPANET 2.2, as WNTR ships it."""
+    logging.getLogger("wntr").setLevel(logging.ERROR)
+    data = shared() / "data"
+    files = [*sorted(data.glob("epanet/*.inp")), *(data / file for file in NETWORKS.values())]
+    files += [*sorted(data.glob("towns/*/model.inp")), *sorted(data.glob("field/*/*.inp"))]
+    named = {
+        (file.parent.name if file.stem == "model" else file.stem): file for file in files[::-1]
+    }
+    with tempfile.TemporaryDirectory() as folder:
+        rows = [[name, *_against_2_2(named[name], Path(folder))] for name in sorted(named)]
+    columns = ["network", "nodes", "m off at the start", "99 % of a day within", "at most"]
+    show("Heads against EPANET 2.2", columns, rows)
+
+
+PARTS = {"sensitivities": sensitivities, "snapshots": snapshots, "second_opinion": second_opinion}

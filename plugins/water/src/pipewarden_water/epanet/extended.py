@@ -54,7 +54,7 @@ class Run:
         # Without this the engine would cut its steps at its own idea of the patterns' periods.
         hydraulics.project.set_time(Clock.PATTERN_START, 0)
         hydraulics.project.set_time(Clock.PATTERN_STEP, _LONGEST_RUN)
-        hydraulics.restart(flows=True)
+        hydraulics.restart()
 
     def _hold_against_rules(self, held: Mapping[int, Command]) -> None:
         for action in self.model.rules.actions:

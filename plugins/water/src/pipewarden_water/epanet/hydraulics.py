@@ -25,7 +25,7 @@ from pipewarden_water.epanet.controls import CLOSED, Command
 from pipewarden_water.epanet.model import Model
 from pipewarden_water.epanet.splitting import open_project
 
-_ITERATIONS = 0
+_ITERATIONS, _FRESH_FLOWS = 0, 10  # The toolkit's codes for a statistic and for EN_initH.
 _LEAST_TRIALS = 60
 _ACCURACIES = (1e-6, 1e-5, 1e-4)
 _AT_ONCE = 3
@@ -106,6 +106,8 @@ class Hydraulics:
         self._sustaining = np.flatnonzero(model.kinds == Kind.PSV).tolist()
         self._resistances: pw.Array | None = None
         self._commands: dict[int, Command] = {}
+        self._stale = True
+        self._past_one_way = model.layout.ends[np.isin(model.kinds, (Kind.CHECK_PIPE, Kind.PRV)), 1]
         self._demands = np.zeros(self._nodes)
         filed = project.option(Option.ACCURACY)
         self._accuracies = _ACCURACIES + (filed,) * (filed > _ACCURACIES[-1])
@@ -161,7 +163,7 @@ class Hydraulics:
             not (factors is None or known is None) and (factors == known).all()
         ):
             return
-        self._resistances = factors
+        self._resistances, self._stale = factors, True
         scale = np.ones(self._links) if factors is None else factors
         for what, values in self._as_filed.items():
             # A pipe is made more resistant by making it longer, which must not make it leak more.
@@ -181,7 +183,7 @@ class Hydraulics:
             told = wanted.get(link, initial[link])
             if told != self._commands.get(link, initial[link]):
                 self._tell(link, told)
-        self._commands = wanted
+        self._commands, self._stale = wanted, True
 
     def _tell(self, link: int, told: Command) -> None:
         project, kind = self.project, int(self.model.kinds[link])
@@ -217,12 +219,25 @@ class Hydraulics:
             self.project.call("setcontrol", index, 0, 0, 0.0, 0, 0.0)
         for index in wanted - self._enabled:
             self.project.call("setcontrol", index, *simple[index])
-        self._enabled = wanted
+        self._enabled, self._stale = wanted, self._stale or wanted != self._enabled
 
-    def restart(self, *, flows: bool) -> None:
-        """Go back to the start, and to the engine's first guess of the `flows` if asked."""
-        self.project.call("initH", 10 if flows else 0)
-        self._rung *= not flows
+    def restart(self) -> None:
+        """Go back to the start, and to the engine's first guess of the flows."""
+        self.project.call("initH", _FRESH_FLOWS)
+        self._rung, self._stale = 0, False
+
+    def rebalance(self) -> State:
+        """Solve from the last flows, and from the last statuses if they cannot sway the result.
+
+        With its check valves and regulators already right, the engine needs a third of the trials.
+        """
+        if not (self._stale or self._sustaining or self._enabled):
+            state = self.balance()
+            if not self._stale:
+                return state
+        self.project.call("initH", 0)
+        self._stale = False
+        return self.balance()
 
     def balance(self) -> State:
         """Solve, and again without those of the model's `stranded` consumers that are cut off."""
@@ -301,12 +316,16 @@ class Hydraulics:
             return values(what, self._nodes) * model.flow_scale
 
         statuses = values(LinkValue.STATE, self._links)
+        cut_off = self._cut_off((statuses > int(Status.CLOSED)).tobytes())
+        # The engine never revisits a valve that failed to regulate, or that shuts off a dead end.
+        if statuses.max() >= int(Status.SHORT_OF_FLOW) or cut_off[self._past_one_way].any():
+            self._stale = True
         return State(
             heads=values(NodeValue.HEAD, self._nodes) * model.length_scale,
             flows=values(LinkValue.FLOW, self._links) * model.flow_scale,
             statuses=statuses,
             settings=values(LinkValue.SETTING, self._links),
-            cut_off=self._cut_off((statuses > int(Status.CLOSED)).tobytes()),
+            cut_off=cut_off,
             asked=self._demands,
             delivered=outflow(NodeValue.DEMAND_FLOW) if outflows.demand_law else self._demands,
             emitted=outflow(NodeValue.EMITTER_FLOW) if outflows.emitters.any() else None,

@@ -165,8 +165,9 @@ class Snapshots(threading.local):
     def _balanced(self) -> State:
         hydraulics, warm, self.warm = self._hydraulics, self.warm, False
         try:
-            hydraulics.restart(flows=not warm)
-            state = hydraulics.balance()
+            if not warm:
+                hydraulics.restart()
+            state = hydraulics.rebalance() if warm else hydraulics.balance()
             require_supply(self.model, state)
         except pw.SolveError:
             if not warm:

@@ -59,7 +59,7 @@ class Snapshot:
         if model.outflows.demand_law:
             at = probes.places[customers]
             felt = (customers, at, probes.scales[customers] * slope[at])
-            heads = Terms(*map(np.concatenate, zip(heads, felt, strict=True)))
+            heads = Terms._make(map(np.concatenate, zip(heads, felt, strict=True)))
         kept = (heads.weights != 0) & ~state.cut_off[heads.places]
 
         # Most customer meters and all statuses depend on no head or flow, and need no solve.
