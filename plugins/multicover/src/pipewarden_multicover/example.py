@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from itertools import product
 from pathlib import Path
 
 import numpy as np
 
 import pipewarden as pw
-from pipewarden.files import write_text
+from pipewarden.towns import Town, grid_streets
 
 _ROWS, _COLUMNS, _BLOCK = 5, 8, 300.0
 _BURST = "P20"
@@ -24,18 +25,16 @@ def _write_town(folder: Path) -> None:
     xy = dict(zip(names.values(), places, strict=True)) | {"R": np.array([-_BLOCK, 0.0])}
     streets = [("R", "J1")] + [
         (names[row, column], names[onward])
-        for row, column in corners
-        for onward in ((row, column + 1), (row + 1, column))
-        if onward in names and (onward[0] == row or (row + 2 * column) % 5)
+        for (row, column), onward in grid_streets(_ROWS, _COLUMNS)
+        if onward[0] == row or (row + 2 * column) % 5
     ]
-    pipes = [
-        f"P{number} {start} {end} {np.linalg.norm(xy[start] - xy[end]):.0f} 200 120"
-        for number, (start, end) in enumerate(streets, start=1)
-    ]
-    lines = ["[JUNCTIONS]", *(f"{name} 0 0.5" for name in names.values())]
-    lines += ["[RESERVOIRS]", "R 50", "[PIPES]", *pipes, "[OPTIONS]", "Units LPS", "[COORDINATES]"]
-    lines += [*(f"{name} {x:.0f} {y:.0f}" for name, (x, y) in xy.items()), "[END]", ""]
-    write_text(folder / "town.inp", "\n".join(lines))
+    town = Town()
+    for name in names.values():
+        town.junction(name, xy[name].round().tolist(), 0, 0.5)
+    town.reservoir("R", (-_BLOCK, 0), 50)
+    for number, (start, end) in enumerate(streets, start=1):
+        town.pipe(f"P{number}", start, end, 200, round(math.dist(xy[start], xy[end])))
+    town.write(folder / "town.inp")
 
 
 def _write_burst(folder: Path) -> None:
