@@ -60,9 +60,20 @@ class Faulty(pw.Detector):
     def detect(self, case):
         return os._exit(9) if self.fatal else 1 / 0
 
+@attrs.frozen
+class Rise(pw.Detector):
+    """Calls a leak what raises the inflow over the baseline's."""
+    name = "rise"
+    by: float = pw.option(1.2, "The factor that raises the alarm.")
+    places: tuple[str, ...] = pw.option(("c",), "The candidates.")
+
+    def detect(self, case):
+        risen = case.readings["q"].mean() > self.by * case.baseline["q"].mean()
+        return pw.Result([pw.Finding("leak", self.places[0], self.places)] * int(risen), case.pfa)
+
 @pw.hookimpl
 def pipewarden_detectors():
-    return [Inflow, Faulty]
+    return [Inflow, Faulty, Rise]
 '''
 
 

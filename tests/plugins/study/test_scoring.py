@@ -40,3 +40,24 @@ def test_labels_are_read_like_readings_and_checked_against_the_network(record, t
     path.write_text("start,end,pipe\n2,,nope\n")
     with pytest.raises(pw.InputError, match='line 2: "nope"'):
         read_labels(path, record.network, record.readings)
+
+
+@pytest.mark.parametrize(
+    ("findings", "walks", "named", "wrong"),
+    [
+        ([pw.Finding("leak", "ab")], [0.25], [0.25], 0),
+        ([pw.Finding("leak", "c", ["c", "ab"])], [1], [0.625], 0),
+        ([pw.Finding("leak")], [], [], 0),
+        (
+            [pw.Finding("leak", "c"), pw.Finding("leak", "a"), pw.Finding("sensor", "q")],
+            [0.25],
+            [0.125],
+            2,
+        ),
+    ],
+)
+def test_the_search_is_measured_along_pipes_of_100_and_300_m(record, findings, walks, named, wrong):
+    record = attrs.evolve(record, labels=[KnownEvent("leak", "ab", -math.inf, math.inf)])
+    result = pw.Result(findings, case=pw.Case(record.network, record.readings))
+    tally = score(result, record, simulated=True)
+    assert (tally["walks"], tally["named"], tally["wrong"]) == (walks, named, wrong)

@@ -17,5 +17,6 @@ def test_a_stored_checkpoint_is_resumed_whole(lab):
     comparison = run_study(read_study(lab.write(STUDY), trials=1), checkpoint=path)
     (row,) = comparison.detectors
     assert (row["location_error_m"], row["error"]) == (1234, "as stored")
+    assert (row["mean_walk"], row["wrong_findings"], row["pfa_per"]) == (None, None, None)
     assert "before its code changed" in comparison.warnings[1]
     assert path.read_text() == STORED

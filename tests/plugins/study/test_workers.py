@@ -43,7 +43,7 @@ def test_a_line_cut_off_by_a_crash_loses_only_itself(tmp_path):
     assert read_checkpoint(path) == {"a": {"error": "one"}, "c": {"error": "three"}}
 
 
-def test_a_dask_cluster_that_loses_a_worker_gives_the_serial_numbers(lab):
+def test_a_dask_cluster_may_lose_a_worker_and_says_when_it_has_lost_more(lab):
     lab.write(SLOW)
     note = lab.folder / "scheduler.json"
     local = ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0")
@@ -61,6 +61,13 @@ def test_a_dask_cluster_that_loses_a_worker_gives_the_serial_numbers(lab):
         cluster[1].kill()
         assert calls(lab) < 24
         distributed = lab.finish(study)
+
+        cluster[2].kill()
+        cluster.append(study := lab.start("compare", "study.toml", "--scheduler", address))
+        assert "has no workers" in study.stderr.readline()
+        cluster[0].kill()
+        (line,) = study.communicate(timeout=120)[1].splitlines()
+        assert (study.returncode, "again to resume" in line) == (2, True)
     finally:
         for process in cluster:
             process.kill()

@@ -22,7 +22,7 @@ def pipewarden_commands() -> list[click.Command]:
 
 @pw.hookimpl
 def pipewarden_examples() -> list[pw.Example]:
-    """Register the papers' studies."""
+    """Register the bundled studies."""
     from pipewarden_study.examples import EXAMPLES
 
     return EXAMPLES

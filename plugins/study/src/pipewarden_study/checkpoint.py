@@ -13,10 +13,12 @@ from pipewarden_study.scoring import Outcome, Score
 
 FORMAT = 1
 _KIND = "study-checkpoint"
+_SCORED = {*Score.__annotations__, "promised", "code", "seconds"}
 _FIELDS = (
     {"error"},
     {"sensors", "metrics", "seconds"},
-    {*Score.__annotations__, "promised", "code", "seconds"},
+    _SCORED,
+    _SCORED - {"days", "searches", "walks", "named", "wrong", "inconclusive"},  # the first release
 )
 
 

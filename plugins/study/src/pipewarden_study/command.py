@@ -9,6 +9,7 @@ import click
 
 @click.command()
 @click.argument("study", metavar="STUDY.toml")
+@click.option("--method", "methods", multiple=True, metavar="NAME", help="Add this detector.")
 @click.option("--workers", type=click.IntRange(1), metavar="N", help="Local processes [all cores].")
 @click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster instead.")
 @click.option("--trials", type=click.IntRange(1), metavar="N", help="In place of the study's own.")
@@ -27,7 +28,9 @@ def compare(study: str, output: str | None, as_json: bool, report: str | None, *
     from pipewarden_study.running import run_study
     from pipewarden_study.study_file import read_study
 
-    plan = read_study(study, trials=run.pop("trials"), seed=run.pop("seed"))
+    plan = read_study(
+        study, trials=run.pop("trials"), seed=run.pop("seed"), methods=run.pop("methods")
+    )
     check_outputs([output, report, run["checkpoint"]], plan.files)
     with terminal.progress_bar() as progress:
         comparison = run_study(plan, **run, progress=progress)

@@ -30,6 +30,32 @@ def _duration(seconds: float | None) -> str:
     return f"{seconds / size:.3g} {unit}" if seconds else "0 s"
 
 
+def _share(value: float | None) -> str:
+    return "" if value is None else f"{100 * value:.3g} %"
+
+
+def _cells(row: Mapping[str, Any], pooled: bool = False) -> dict[str, Any]:
+    """Return the columns of a detector's row; one that is `pooled` over settings has fewer."""
+    allowed = _share(row["allowed_false_alarm_rate"])
+    promise = f"{_share(row.get('pfa'))} a {row['pfa_per']}" if row["pfa_per"] else ""
+    cells = {
+        "Placement": row["placement"],
+        "Method": row["method"],
+        "Detected": _percent(row, "detection"),
+        "False alarms": _percent(row, "false_alarm"),
+        **({"Allowed": allowed} if pooled else {"pfa": promise}),
+        "Wrong": row["wrong_findings"],
+        "Located": _share(row["located_rate"]),
+        "Named": _share(row["share_named"]),
+        **({"Mean walk": _share(row["mean_walk"])} if pooled else {"Walk": _share(row["walk"])}),
+    }
+    if not pooled:
+        metres = row["location_error_m"]
+        cells["Off by"] = "" if metres is None else f"{metres:.0f} m"
+        cells["Delay"] = _duration(row["delay_s"])
+    return cells | {"Time": _duration(row["seconds"]), "Failed": row["failed"] or None}
+
+
 def _table(title: str, rows: Sequence[Mapping[str, Any]], caption: str = "") -> Table:
     keys = dict.fromkeys(key for row in rows for key in row)
     columns = [key for key in keys if any(row.get(key) not in (None, "") for row in rows)]
@@ -47,13 +73,14 @@ def _flat(row: Mapping[str, Any]) -> dict[str, Any]:
 
 @attrs.frozen
 class Comparison:
-    """A row for each detector in each setting, and one for each placement."""
+    """A row for each detector in each setting, one for each placement, and a pooled ranking."""
 
     title: str
     seed: int
     trials: int
     detectors: Sequence[Mapping[str, Any]]
     placements: Sequence[Mapping[str, Any]]
+    ranking: Sequence[Mapping[str, Any]] = ()
 
     @property
     def subline(self) -> str:
@@ -64,7 +91,7 @@ class Comparison:
 
     @property
     def warnings(self) -> list[str]:
-        """A line for each method that failed, has changed, or promises no false alarm rate."""
+        """A line for each method that failed, has changed, or keeps or promises no `pfa`."""
         lines = [
             f"{row['method']} failed in {row['failed']} of {row['runs']} runs of "
             f"{row['scenario']}: {row['error']}"
@@ -78,6 +105,17 @@ class Comparison:
             for row in self.detectors
             if row["older_code"]
         ]
+        lines += [
+            f"{row['method']} could judge nothing in {row['inconclusive']} of {row['runs']} runs, "
+            "which count as silent."
+            for row in self.ranking
+            if row["inconclusive"]
+        ]
+        lines += [
+            f"{row['method']} gives more false alarms than pfa allows."
+            for row in self.ranking
+            if row["exceeds_pfa"]
+        ]
         loose = [row["method"] for row in self.detectors if row["promises_pfa"] is False]
         return list(dict.fromkeys([*lines, *(f"{m} promises no false alarm rate." for m in loose)]))
 
@@ -86,31 +124,24 @@ class Comparison:
         return {"format": FORMAT, **attrs.asdict(self), "warnings": self.warnings}
 
     def tables(self) -> list[Table]:
-        """Return the detectors' and the placements' tables, for people."""
+        """Return the tables of detectors, ranking and placements, for people."""
         detectors = [
-            {
-                "Scenario": row["scenario"],
-                "Sweep": point_text(row["sweep"]),
-                "Placement": row["placement"],
-                "Method": row["method"],
-                "Detected": _percent(row, "detection"),
-                "False alarms": _percent(row, "false_alarm"),
-                "Located": None
-                if row["located_rate"] is None
-                else f"{100 * row['located_rate']:.3g} %",
-                "Off by": None
-                if row["location_error_m"] is None
-                else f"{row['location_error_m']:.0f} m",
-                "Delay": _duration(row["delay_s"]),
-                "Time": _duration(row["seconds"]),
-                "Failed": row["failed"] or None,
-            }
+            {"Scenario": row["scenario"], "Sweep": point_text(row["sweep"])} | _cells(row)
             for row in self.detectors
         ]
-        caption = "Rates with 95 % intervals; distance, delay and processor time are medians."
+        ranking = [{"Rank": row["rank"]} | _cells(row, pooled=True) for row in self.ranking]
+        caption = (
+            "Rates with 95 % intervals. Walk is the share of the pipe length that a crew searches, "
+            "and Named the share among the candidates. These, distance, delay and time are medians."
+        )
+        order = (
+            "Over all settings, by the mean walk, in which a missed event counts as 50 %. "
+            "A method that clearly exceeds its false alarm rate, or often fails, comes last."
+        )
         own = "Each row's metrics are its method's own, under its own options."
         tables = [
             _table("Detectors", detectors, caption),
+            _table("Ranking", ranking if len(self.detectors) > len(ranking) > 1 else [], order),
             _table("Placements", [_flat(row) for row in self.placements], own),
         ]
         return [table for table in tables if table.rows]

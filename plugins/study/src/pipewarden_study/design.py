@@ -49,8 +49,10 @@ class SimulationSetup:
     network: pw.Network
     sensors: Sequence[pw.Channel] | None
     simulation: Mapping[str, Any]
-    baseline: str | float | None
+    baseline: float | None
     tests: int
+    inflows: pw.Readings | None = None
+    demand_shifts: Sequence[Mapping[str, Any]] = ()
 
 
 @attrs.frozen

@@ -1,4 +1,4 @@
-"""Each paper's main experiment as a study, with its network typed from the paper or generated."""
+"""The bundled studies: generated towns, and each paper's main experiment."""
 
 from __future__ import annotations
 
@@ -13,7 +13,13 @@ import attrs
 import numpy as np
 
 import pipewarden as pw
-from pipewarden.files import write_text
+from pipewarden.files import write_csv, write_text
+from pipewarden.towns import KINDS, generated_town
+
+# How made-up consumption wanders: a relative spread, and the hours for which it lasts.
+_WEATHER, _LOCAL, _HOURLY = (0.04, 96.0), (0.03, 48.0), (0.05, 2.0)
+_WEEKEND_DELAY = 1.5  # Hours by which people get up later.
+_METER_NOISE = 0.005  # Of its peak flow, as for an electromagnetic meter.
 
 
 def _borrow(example: str, names: list[str], folder: Path) -> None:
@@ -89,10 +95,45 @@ def _gas_line(folder: Path) -> None:
     pw.save_sensors(sensors, folder / "sensors.csv")
 
 
+def _made_up_inflows(path: Path) -> None:
+    """Write a year of hourly inflows of four districts, with weekends, weather and noise."""
+    from scipy.signal import lfilter
+
+    rng, hours = np.random.default_rng(0), np.arange(52 * 7 * 24)
+    weekend = (hours // 24 % 7 >= 5)[:, None]
+    angles = 2 * np.pi * (hours[:, None] - rng.uniform(1, 3, 4) - _WEEKEND_DELAY * weekend) / 24
+    shapes = 1 - rng.uniform(0.35, 0.5, 4) * np.cos(angles) - 0.3 * np.cos(2 * angles)
+
+    def wander(size: float, memory: float, columns: int) -> pw.Array:
+        kept = np.exp(-1 / memory)
+        steps = rng.normal(0, size * np.sqrt(1 - kept**2), (len(hours), columns))
+        return np.asarray(lfilter([1], [1, -kept], steps, axis=0))
+
+    flows = shapes * np.exp(wander(*_WEATHER, 1) + wander(*_LOCAL, 4) + wander(*_HOURLY, 4))
+    stamps = (np.datetime64("2024-01-01T00:00") + hours * np.timedelta64(1, "h")).astype(str)
+    rows = [[stamp, *row] for stamp, row in zip(stamps, flows.round(4).tolist(), strict=True)]
+    write_csv(path, ["time", "north", "east", "south", "west"], rows)
+
+
+def _towns(folder: Path) -> None:
+    _made_up_inflows(folder / "inflows.csv")
+    for seed, kind in enumerate(KINDS):
+        name = kind.replace(" ", "-")
+        town = pw.load_network(generated_town(kind, seed).write(folder / f"{name}.inp"))
+        day = pw.simulate(town, duration="1 d", step="1 h").in_si(town)
+        sensors = [
+            attrs.evolve(c, sigma=_METER_NOISE * np.abs(day[c.id]).max())
+            if c.quantity == "flow"
+            else c
+            for c in day.channels
+        ]
+        pw.save_sensors([sensor.as_written() for sensor in sensors], folder / f"{name}.csv")
+
+
 def _study(method: str, summary: str, inputs: Callable[[Path], None]) -> pw.Example:
     def write(folder: Path) -> None:
         inputs(folder)
-        study = files("pipewarden_study") / "papers" / f"study-{method}.toml"
+        study = files("pipewarden_study") / "studies" / f"study-{method}.toml"
         write_text(folder / "study.toml", study.read_text("utf-8"))
 
     return pw.Example(
@@ -101,6 +142,7 @@ def _study(method: str, summary: str, inputs: Callable[[Path], None]) -> pw.Exam
 
 
 EXAMPLES = [
+    _study("towns", "leak detectors ranked on four kinds of generated town", _towns),
     _study(
         "bad-data",
         "leak zoning against NR, LNR and HTI",

@@ -57,6 +57,8 @@ def roc_plots(rows: Sequence[Row]) -> list[Plot]:
             "Measured false alarm rate",
             "Detection rate",
             caption=f"One point for each pfa: {', '.join(str(p['pfa']) for p in group[0]['roc'])}.",
+            x_range=(0, 1),
+            y_range=(0, 1),
         )
         for title, group in list(settings.items())[:_MOST_PLOTS]
     ]
@@ -88,11 +90,12 @@ def _along(rows: Sequence[Row], name: str, measure: str, label: str) -> Iterator
             curves,
             f"{name} ({unit})" if unit else name,
             label,
+            y_range=(0, 1) if measure == "detection_rate" else None,
         )
 
 
 def sweep_plots(detectors: Sequence[Row], placements: Sequence[Row]) -> list[Plot]:
-    """Plot detection rates, and the placements' metrics, against each numeric sweep variable."""
+    """Plot detection rates, walks and the placements' metrics against each numeric variable."""
     layouts = [
         {key: value for key, value in row.get("metrics", {}).items() if isinstance(value, float)}
         | {"sweep": row["sweep"], "placement": row["placement"]}
@@ -102,6 +105,7 @@ def sweep_plots(detectors: Sequence[Row], placements: Sequence[Row]) -> list[Plo
     plots: list[Plot] = []
     for name in dict.fromkeys(name for row in [*detectors, *placements] for name in row["sweep"]):
         plots += _along(detectors, name, "detection_rate", "Detection rate")
+        plots += _along(detectors, name, "mean_walk", "Mean walk")
         for metric in list(dict.fromkeys(metrics))[:4]:
             plots += _along(layouts, name, metric, metric.replace("_", " ").capitalize())
     return plots[:_MOST_PLOTS]

@@ -30,6 +30,7 @@ from pipewarden_study.trials import Job, Task, run_job
 
 # Jobs enough to keep many workers busy, and short enough that an interruption loses little.
 _JOBS_PER_SETTING, _MOST_TRIALS_PER_JOB = 40, 20
+_FEW_FAILURES = 0.1  # Failed runs count in no rate, so many of them could flatter a method.
 
 
 @attrs.define
@@ -140,7 +141,9 @@ def run_study(
     rows = [_row(runner, setting, entry) for setting in settings for entry in setting.detectors]
     if checkpoint is None:
         path.unlink(missing_ok=True)
-    return Comparison(study.title, study.seed, study.trials, rows, placements)
+    return Comparison(
+        study.title, study.seed, study.trials, rows, placements, _ranking(runner, settings)
+    )
 
 
 def _variants(setting: Setting) -> list[ScenarioEvents]:
@@ -161,7 +164,7 @@ def _row(runner: _Runner, setting: Setting, entry: MethodEntry) -> dict[str, Any
     for pfa in sorted({setting.pfa, *runner.study.roc}):
         tasks = [t for one in _variants(setting) for t in runner.tasks(setting, one, entry, pfa)]
         outcomes = [runner.outcomes[task.key] for task in tasks]
-        summaries[pfa] = summarise(outcomes)
+        summaries[pfa] = summarise(outcomes, [pfa] * len(outcomes))
         stale |= any(outcome.get("code", entry.code) != entry.code for outcome in outcomes)
     return {
         "scenario": setting.name,
@@ -177,3 +180,29 @@ def _row(runner: _Runner, setting: Setting, entry: MethodEntry) -> dict[str, Any
             for pfa, summary in summaries.items()
         ],
     }
+
+
+def _ranking(runner: _Runner, settings: Sequence[Setting]) -> list[dict[str, Any]]:
+    """Pool each method's runs over all settings, and order the methods by `_merit`."""
+    pools: dict[tuple[str, str | None], dict[str, float]] = {}
+    for setting in settings:
+        for entry, events in product(setting.detectors, _variants(setting)):
+            layout = setting.placement.label if setting.placement else None
+            pool = pools.setdefault((entry.label, layout), {})
+            pool |= {t.key: t.pfa for t in runner.tasks(setting, events, entry, setting.pfa)}
+    rows: list[dict[str, Any]] = [
+        {"placement": placement, "method": method}
+        | summarise([runner.outcomes[key] for key in pool], list(pool.values()))
+        for (method, placement), pool in pools.items()
+    ]
+    for row in rows:
+        allowed = row["allowed_false_alarm_rate"]
+        row["exceeds_pfa"] = allowed is not None and row["false_alarm_low"] > allowed
+    return [{"rank": rank} | row for rank, row in enumerate(sorted(rows, key=_merit), start=1)]
+
+
+def _merit(row: dict[str, Any]) -> tuple[float, ...]:
+    """Put last the methods that fail or cry wolf, and first those that save a crew most walking."""
+    walk = 1.0 if row["mean_walk"] is None else row["mean_walk"]
+    unreliable = row["exceeds_pfa"] or row["failed"] > _FEW_FAILURES * row["runs"]
+    return unreliable, walk, -(row["detection_rate"] or 0), row["wrong_rate"] or 0

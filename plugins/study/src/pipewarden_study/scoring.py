@@ -11,14 +11,14 @@ import numpy as np
 from scipy.special import betaincinv
 
 import pipewarden as pw
-from pipewarden.capabilities import Graph, SinglePipe
 from pipewarden_study.design import KnownEvent, LabelledRecord
+from pipewarden_study.places import distance, holds, is_searched_for, share_named, walk
 
 Outcome: TypeAlias = dict[str, Any]
 """Plain data: what a run measured with its `seconds`, or its `error`."""
 
 _DAY = 86_400
-_NEAR = 0.01  # The share of a single pipe within which a place counts as the same.
+_BLIND_WALK = 0.5  # With no place to start from, a crew searches half the network on average.
 _KINDS = ("leak", "topology", "sensor", "actuator")
 
 
@@ -26,7 +26,8 @@ class Score(TypedDict):
     """Counts that add up over trials, and a delay (s) and a distance (m) for each event found.
 
     A chance is one opportunity for a false alarm: an event-free call, or for a causal detector on a
-    labelled record, a day.
+    labelled record, a day. `days` is the length of a chance, for a detector whose `pfa` is per day.
+    Of the events, `searches` lie along pipes. `wrong` findings come beside events and meet none.
     """
 
     events: int
@@ -36,55 +37,18 @@ class Score(TypedDict):
     distances: list[float]
     chances: int
     false_alarms: int
-
-
-def _anchors(layout: pw.Layout, place: object) -> tuple[pw.Indices, float] | None:
-    """Return the nodes through which a place is reached, and its distance from them."""
-    if place in layout.node_index:
-        return np.array([layout.node_index[str(place)]]), 0.0
-    if place in layout.link_index:
-        link = layout.link_index[str(place)]
-        return layout.ends[link], float(layout.lengths[link]) / 2
-    return None
-
-
-def distance(network: pw.Network | None, finding: pw.Finding, label: KnownEvent) -> float:
-    """Return the metres along the pipes from a finding to an event; NaN if there is no telling."""
-    if label.place is None or finding.location is None or finding.kind == "sensor":
-        return math.nan
-    if isinstance(network, SinglePipe) and not isinstance(finding.location, str):
-        try:
-            return abs(finding.location - float(label.place))
-        except ValueError:
-            return math.nan
-    if not isinstance(network, Graph):
-        return math.nan
-    found, true = (_anchors(network.layout, place) for place in (finding.location, label.place))
-    if found is None or true is None:
-        return math.nan
-    if finding.location == label.place:
-        return 0.0
-    return float(network.layout.distances(found[0])[:, true[0]].min()) + found[1] + true[1]
-
-
-def holds(network: pw.Network | None, finding: pw.Finding, label: KnownEvent) -> bool:
-    """Tell whether the event's place is the finding's, or among its candidates."""
-    places = [finding.location, *finding.candidates]
-    metres = [place for place in places if isinstance(place, int | float)]
-    if label.kind == "leak" and label.place and isinstance(network, SinglePipe) and metres:
-        room = network.length * _NEAR
-        return min(metres) - room <= float(label.place) <= max(metres) + room
-    if label.kind in ("leak", None) and isinstance(network, Graph):
-        ends = _anchors(network.layout, label.place)
-        if ends and any(network.layout.nodes[node].id in places for node in ends[0]):
-            return True
-    return label.place in places
+    days: float | None
+    searches: int
+    walks: list[float]
+    named: list[float]
+    wrong: int
+    inconclusive: bool
 
 
 def score(result: pw.Result, record: LabelledRecord, simulated: bool) -> Score:
     """Match each event with the findings raised while it lasted."""
     assert result.case is not None
-    times, network = result.case.readings.times, record.network
+    times, step, network = result.case.readings.times, result.case.readings.step, record.network
     labels = [one for one in record.labels if one.start <= times[-1] and one.end >= times[0]]
     raised = [
         times[-1] if finding.detected is None else pw.to_seconds(finding.detected)
@@ -98,6 +62,12 @@ def score(result: pw.Result, record: LabelledRecord, simulated: bool) -> Score:
         distances=[],
         chances=0,
         false_alarms=0,
+        days=(float(np.ptp(times) + step) / _DAY if simulated else 1.0) if result.causal else None,
+        searches=sum(is_searched_for(network, label) for label in labels),
+        walks=[],
+        named=[],
+        wrong=0,
+        inconclusive=bool(result.inconclusive),
     )
     timely = [
         [
@@ -110,13 +80,25 @@ def score(result: pw.Result, record: LabelledRecord, simulated: bool) -> Score:
         ]
         for label in labels
     ]
+    right = {
+        index
+        for label, indices in zip(labels, timely, strict=True)
+        for index in indices
+        if holds(network, result.findings[index], label)
+    }
     for label, index, held in _pairs(network, result.findings, labels, timely):
+        finding = result.findings[index]
+        right.add(index)
         tally["detected"] += 1
         tally["located"] += held
         if result.causal:
             tally["delays"].append(float(raised[index] - max(label.start, times[0])))
-        if math.isfinite(metres := distance(network, result.findings[index], label)):
+        if math.isfinite(metres := distance(network, finding, label)):
             tally["distances"].append(metres)
+        if is_searched_for(network, label):
+            tally["walks"] += filter(math.isfinite, [walk(network, finding, label)])
+            tally["named"] += filter(math.isfinite, [share_named(network, finding)])
+    tally["wrong"] = len(result.findings) - len(right) if labels else 0
     stray = [time for index, time in enumerate(raised) if not any(index in one for one in timely)]
     tally["chances"], tally["false_alarms"] = _false_alarms(
         stray, times, labels, result.causal and not simulated, record.reach
@@ -185,8 +167,8 @@ def _median(values: Sequence[float]) -> float | None:
     return float(np.median(values)) if values else None
 
 
-def summarise(outcomes: Sequence[Outcome]) -> dict[str, Any]:
-    """Sum up one method's runs. Those that failed count in no rate."""
+def summarise(outcomes: Sequence[Outcome], pfas: Sequence[float]) -> dict[str, Any]:
+    """Sum up one method's runs, each made at one of `pfas`. Those that failed count in no rate."""
     runs = [outcome for outcome in outcomes if "error" not in outcome]
     errors = Counter(outcome["error"] for outcome in outcomes if "error" in outcome)
     events, detected, located, chances, false_alarms = (
@@ -206,4 +188,33 @@ def summarise(outcomes: Sequence[Outcome]) -> dict[str, Any]:
         "delay_s": _median([delay for run in runs for delay in run["delays"]]),
         "location_error_m": _median([metres for run in runs for metres in run["distances"]]),
         "seconds": _median([run["seconds"] for run in runs]),
+        **_summarise_searches([run for run in runs if "walks" in run]),
+        **_summarise_promises([(o, p) for o, p in zip(outcomes, pfas, strict=True) if "days" in o]),
+    }
+
+
+def _summarise_searches(runs: Sequence[Outcome]) -> dict[str, Any]:
+    """Sum up what a crew would meet. Runs from a checkpoint of the first release lack this."""
+    walks, searches = [w for run in runs for w in run["walks"]], sum(r["searches"] for r in runs)
+    eventful = [run for run in runs if run["events"]]
+    blind = _BLIND_WALK * (searches - len(walks))
+    return {
+        "walk": _median(walks),
+        "mean_walk": (sum(walks) + blind) / searches if searches else None,
+        "share_named": _median([share for run in runs for share in run["named"]]),
+        "wrong_findings": sum(run["wrong"] for run in eventful) if eventful else None,
+        **_rate("wrong", sum(run["wrong"] > 0 for run in eventful), len(eventful)),
+        "inconclusive": sum(run["inconclusive"] for run in runs),
+    }
+
+
+def _summarise_promises(runs: Sequence[tuple[Outcome, float]]) -> dict[str, Any]:
+    """Say what `pfa` is per, and which share of the chances it allows to be false alarms."""
+    allowed = [1 - (1 - pfa) ** (run["days"] or 1) for run, pfa in runs]
+    chances = [run["chances"] for run, _ in runs]
+    return {
+        "pfa_per": ("day" if runs[0][0]["days"] else "call") if runs else None,
+        "allowed_false_alarm_rate": float(np.average(allowed, weights=chances))
+        if any(chances)
+        else None,
     }

@@ -9,7 +9,7 @@ import itertools
 import math
 import os
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -36,8 +36,9 @@ MOST_SETTINGS, MOST_TRIALS = 10_000, 10_000_000
 
 _CLOCK = ("start", "duration", "step")
 _SHARES = ("model_error", "demand_noise")
+_DEMAND = ("inflows", "inflows_from", "regions", "demand_shifts")
 _SHARED = ("network", "model", "sensors", "pfa")
-_STAGE = (*_SHARED, *_CLOCK, *_SHARES, "believed", "baseline", "tests")
+_STAGE = (*_SHARED, *_CLOCK, *_SHARES, *_DEMAND, "believed", "baseline", "tests")
 _RECORD = (*_SHARED, "name", "readings", "baseline", "from", "to", "labels", "reach", "read")
 _TOP = (*_STAGE, "title", "seed", "trials", "roc", "sweep")
 _LISTS = ("methods", "placements", "scenarios", "records")
@@ -102,11 +103,12 @@ def _method_entries(top: TomlTable, key: str, role: type[pw.Method]) -> list[Met
 
 @attrs.define
 class _Files:
-    """The files that a study names, relative to its folder; each network is loaded once."""
+    """The files that a study names, relative to its folder; each model is loaded once."""
 
     folder: Path
     digests: dict[Path, str] = attrs.field(factory=dict)
     networks: dict[str, pw.Network] = attrs.field(factory=dict)
+    inflows: dict[Path, pw.Readings] = attrs.field(factory=dict)
 
     def path(self, name: object) -> Path:
         path = self.folder / str(name)
@@ -141,28 +143,42 @@ def _simulation_setup(table: TomlTable, files: _Files) -> SimulationSetup:
     simulation |= {name: table.number(name, default=0.0, minimum=0) for name in _SHARES}
     baseline = table.number("baseline", "s", above=0) if "baseline" in table else None
     tests = _whole(table, "tests", 1, 1, 1000)
+    simulation |= {"inflows_from": table.entries["inflows_from"]} if "inflows_from" in table else {}
+    simulation |= {"regions": _whole(table, "regions", 1, 1, 10_000)} if "regions" in table else {}
+    inflows = files.path(table.text("inflows")) if "inflows" in table else None
+    if inflows and tests > 1:
+        raise table.error("each repeated test would get another week of the inflows.", "tests")
+    if inflows and inflows not in files.inflows:
+        files.inflows[inflows] = pw.load_readings(inflows)
+    shifts = _event_fields(table, "demand_shifts", pw.DemandShift)
+    # What a study does not use stays out of its key, so that stored checkpoints still match.
+    demand = [inflows and files.digests[inflows], shifts] if inflows or shifts else []
     return SimulationSetup(
-        fingerprint(key, states, files.key(sensors), simulation, baseline, tests),
+        fingerprint(key, states, files.key(sensors), simulation, baseline, tests, *demand),
         network,
         pw.load_sensors(files.path(sensors)) if sensors else None,
         simulation,
         baseline,
         tests,
+        files.inflows[inflows] if inflows else None,
+        shifts,
     )
+
+
+def _event_fields(table: TomlTable, name: str, kind: type[Any]) -> list[Mapping[str, Any]]:
+    events = table.tables(name)
+    for event in events:
+        event.allow(attrs.fields_dict(kind))
+        for key, value in event.entries.items():
+            if value == [] or any(isinstance(one, dict | list) for one in _as_list(value)):
+                raise event.error(f"{key} must be a value, or a list to choose from.", key)
+    return [event.entries for event in events]
 
 
 def _events(table: TomlTable) -> ScenarioEvents:
-    leaks, faults = table.tables("leaks"), table.tables("faults")
-    for kind, events in ((pw.Leak, leaks), (pw.SensorFault, faults)):
-        for event in events:
-            event.allow(attrs.fields_dict(kind))
-            for key, value in event.entries.items():
-                if value == [] or any(isinstance(one, dict | list) for one in _as_list(value)):
-                    raise event.error(f"{key} must be a value, or a list to choose from.", key)
+    leaks = _event_fields(table, "leaks", pw.Leak)
     valves = "random" if table.entries.get("valves") == "random" else table.table("valves").entries
-    return ScenarioEvents(
-        [leak.entries for leak in leaks], valves, [fault.entries for fault in faults]
-    )
+    return ScenarioEvents(leaks, valves, _event_fields(table, "faults", pw.SensorFault))
 
 
 def _record(table: TomlTable, files: _Files) -> LabelledRecord:
@@ -225,10 +241,23 @@ def _settings(top: TomlTable, own: TomlTable, is_record: bool, files: _Files) ->
 
 
 def read_study(
-    path: str | os.PathLike[str], *, trials: int | None = None, seed: int | None = None
+    path: str | os.PathLike[str],
+    *,
+    trials: int | None = None,
+    seed: int | None = None,
+    methods: Sequence[str] = (),
 ) -> Study:
-    """Read a study file and all that it names; `trials` and `seed` replace its own."""
+    """Read a study file and all that it names; `trials` and `seed` replace its own.
+
+    The detectors named in `methods` take part beside the study's own.
+    """
     top = read_toml(path)
+    for name in methods:
+        if not isinstance(method := pw.method(name), pw.Detector):
+            raise pw.InputError(f"{name} is a {method.role}, but a detector is needed here.")
+        own = _as_list(top.entries.get("methods", []))
+        if name not in [e.get("label", e.get("name")) if isinstance(e, dict) else e for e in own]:
+            top = attrs.evolve(top, entries={**top.entries, "methods": [*own, name]})
     top.allow([*_TOP, *_LISTS])
     top.text("kind", "study", ["study"])
     if not (top.entries.get("methods") or top.entries.get("placements")):

@@ -6,6 +6,7 @@ import math
 import pickle
 import time
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import attrs
@@ -13,7 +14,8 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import pipewarden as pw
-from pipewarden.capabilities import Graph, SinglePipe, Switchable
+from pipewarden.capabilities import Graph, Simulation, SinglePipe, Switchable
+from pipewarden.units import parse_value
 from pipewarden_study.design import (
     KnownEvent,
     LabelledRecord,
@@ -146,7 +148,8 @@ def _draw(
         believed = setup.network.switches if isinstance(setup.network, Switchable) else {}
         valve = _pick(list(believed), rng, "valve")
         valves = {valve: not believed[valve]}
-    return {"leaks": leaks, "valves": _choose(valves, rng), "faults": faults}
+    valves, shifts = _choose(valves, rng), [_choose(one, rng) for one in setup.demand_shifts]
+    return {"leaks": leaks, "valves": valves, "faults": faults, "demand_shifts": shifts}
 
 
 def _labels(scenario: pw.Scenario, network: pw.Network) -> list[KnownEvent]:
@@ -170,15 +173,22 @@ def simulate_trial(
         "sensors": setup.sensors,
         "model_seed": model_seed,
     }
-    baseline = None
+    drawn, baseline = _draw(setup, events, np.random.default_rng(chance)), None
+    simulate = partial(pw.simulate, setup.network, inflows=setup.inflows)
     if setup.baseline:
         # In a dated record, the times of events count from the start of the test.
         settings.setdefault("start", pw.EPOCH)
-        before: dict[str, Any] = settings | {"duration": setup.baseline, "quiet": True}
-        baseline = pw.simulate(setup.network, **before, seed=baseline_seed)
-        settings["start"] = baseline.stamp(baseline.times[0] + setup.baseline)
-    settings |= _draw(setup, events, np.random.default_rng(chance))
-    first, *repeats = (pw.simulate(setup.network, **settings, seed=one) for one in test_seeds)
+    if setup.baseline and setup.inflows:
+        baseline, first = _simulate_in_one(
+            partial(simulate, seed=test_seeds[0]), setup, settings, drawn
+        )
+        repeats = []
+    else:
+        if setup.baseline:
+            before: dict[str, Any] = settings | {"duration": setup.baseline, "quiet": True}
+            baseline = simulate(**before, seed=baseline_seed)
+            settings["start"] = baseline.stamp(baseline.times[0] + setup.baseline)
+        first, *repeats = (simulate(**settings, **drawn, seed=one) for one in test_seeds)
     assert first.scenario is not None
     return LabelledRecord(
         setup.key,
@@ -188,3 +198,33 @@ def simulate_trial(
         _labels(first.scenario, setup.network),
         math.inf,
     )
+
+
+def _simulate_in_one(
+    simulate: Callable[..., pw.Readings],
+    setup: SimulationSetup,
+    settings: Mapping[str, Any],
+    drawn: Mapping[str, Any],
+) -> tuple[pw.Readings, pw.Readings]:
+    """Return a baseline and the test right after it, which follow successive measured weeks."""
+    lead = setup.baseline or 0.0
+
+    def later(time: object) -> object:
+        try:
+            return f"{lead + parse_value(str(time), 's')} s"
+        except pw.InputError:  # A date stays where it is.
+            return time
+
+    usual = setup.network.usual_record()[0] if isinstance(setup.network, Simulation) else 0.0
+    whole = {**settings, "duration": later(settings.get("duration", usual))}
+    events = {
+        kind: [
+            {**one, **{k: later(one.get(k, 0)) for k in ({"start", *one} & {"start", "end"})}}
+            for one in drawn[kind]
+        ]
+        for kind in ("leaks", "faults", "demand_shifts")
+    }
+    record = simulate(**whole, **events, valves=drawn["valves"])
+    # A valve stands wrong throughout a record, so the baseline then takes a run of its own.
+    healthy, split = simulate(**whole) if drawn["valves"] else record, record.times[0] + lead
+    return attrs.evolve(healthy.between(end=split), scenario=None), record.between(start=split)
