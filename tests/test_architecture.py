@@ -60,3 +60,10 @@ def test_plugins_import_only_public_names(graph):
 
 def test_every_public_name_is_there_and_documented():
     assert [name for name in pw.__all__ if not getattr(pw, name).__doc__] == []
+
+
+def test_nothing_imports_a_module_that_windows_lacks():
+    graph = grimp.build_graph(
+        "pipewarden", *PLUGINS, include_external_packages=True, cache_dir=None
+    )
+    assert graph.modules & {"fcntl", "grp", "posix", "pty", "pwd", "resource", "termios"} == set()

@@ -180,3 +180,9 @@ def test_ranges_are_local_and_a_baseline_file_shares_the_clock(options):
     times = np.concatenate([case.baseline.times, case.readings.times])
     assert set(np.diff(times)) == {1800}
     assert case.readings.wall(times).tolist() == list(map(pw.to_seconds, shown(frame)))
+
+
+def test_a_sensor_with_many_gaps_does_not_lengthen_the_step():
+    quarters = np.arange(0, 6000, 15)
+    there = quarters[np.random.default_rng(0).random(400) < 0.4]
+    assert load(log("A", quarters), log("B", there))[1] == quarters.tolist()

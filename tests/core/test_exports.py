@@ -111,6 +111,10 @@ ONE_SENSOR = {
     "site.csv": one(
         "Site:,P\nUnits:,m\n\nDate,Time,Value", "18/03/2024,{},{}", ["00:00", "00:15", "00:30"]
     ),
+    "titled.csv": one("Site:,P\nFrom:,2024-03-18\nTimestamp,Pressure", "{},{}"),
+    "wonderware.csv": one(
+        "TagName,DateTime,Value,vValue,Quality,StartDateTime", "P,{0},{1},{1},0,{0}"
+    ),
     "P.csv": one("Timestamp,Value", "{},{}"),
     "2024-03 P export.csv": one("No,Timestamp,Pressure (m),Battery (V)", "1,{},{},3.6"),
     "geoscada.csv": one("FullName,RecordTime,ValueAsReal,QualityDesc", "P,{},{},Good"),
@@ -181,6 +185,8 @@ def test_a_name_that_leaves_doubt_is_not_used(write, name, text, message):
         ("Timestamp,P,Timestamp,Q", "{},{},{},{}"),
         ("P Time,P ValueY,Q Time,Q ValueY", "{},{},{},{}"),
         ("P,,,Q,\nTime,Value,,Time,Value", "{},{},,{},{}"),
+        ("P,,Q,\nTimestamp,Pressure,Timestamp,Flow", "{},{},{},{}"),
+        ("P,,Q,", "{1},{0},{3},{2}"),
         ("P,Value,Q,Value", "{},{},{},{}"),
         ("P,P time,Q,Q time", "{1},{0},{3},{2}"),
         ("Tag,Time,Value,Tag,Time,Value", "P,{0},{1},{4},{2},{3}"),
@@ -206,3 +212,28 @@ def test_a_date_that_describes_the_readings_is_not_their_time(write):
 def test_elapsed_time_columns_are_paired_too(write):
     readings = pw.load_readings(write("r.csv", "time,P,time,Q\n0,1,50,2\n"), SENSORS)
     np.testing.assert_array_equal(readings.values, [[1, np.nan], [np.nan, 2]])
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Date,P Time,P,Q Time,Q\n2024-03-18,00:00,1,10:00,2\n",
+        "time,P,Q time,Q\n45369.0001,1,45369.4167667,2\n",
+        "time,P,Q time,Q\n2024-03-18 00:00,1,,\n,,2024-03-18 10:00,2\n",
+    ],
+)
+def test_other_pairs_of_time_and_value(write, text):
+    readings = pw.load_readings(write("r.csv", text), SENSORS)
+    assert np.diff(readings.times).tolist() == [36_000]
+    np.testing.assert_array_equal(readings.values, [[1, np.nan], [np.nan, 2]])
+
+
+def test_a_running_time_is_not_a_time_column(write):
+    text = "Date,Time,P,Run time,Q\n2024-03-18,00:00,1,10:00,2\n"
+    assert pw.load_readings(write("r.csv", text), SENSORS).values.tolist() == [[1, 2]]
+
+
+def test_a_number_in_a_title_is_not_a_sensors_name(write):
+    sensors = [pw.Channel(name, "pressure", name) for name in ("10", "15")]
+    path = write("10.csv", one("Interval:,15\nTime,Value", "{},{}"))
+    assert pw.load_readings(path, sensors).ids == ("10",)

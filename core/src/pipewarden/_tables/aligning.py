@@ -52,7 +52,9 @@ def _habit(log: Log) -> _Habit:
     spans = np.diff(log.times)
     if not len(spans):
         return _Habit(np.nan, False, 0.0)
-    step = float(np.quantile(spans, 0.5, method="lower"))
+    # Gaps lengthen many spans, and readings at events shorten a few.
+    short = np.quantile(spans, 0.25, method="higher" if len(spans) > 3 else "lower")
+    step = float(np.median(spans[np.abs(spans / short - 1) < 1.5 * _NEAR]))
     nearest = float(_ROUND_STEPS[np.abs(np.log(_ROUND_STEPS / step)).argmin()])
     step = nearest if abs(step / nearest - 1) < _NEAR / 2 else step
     beats = spans / step

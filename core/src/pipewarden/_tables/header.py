@@ -18,6 +18,7 @@ Row: TypeAlias = tuple[int, list[str]]
 """A line's number, and its cells."""
 
 _BRACKETED = re.compile(r"(.*?)\s*[(\[]([^\[\]]*)[)\]]")
+_TIME_HEADING = re.compile(r"(date|time|timestamp|date[ /_]?time|zeit|datum)( ?\(.*\))?", re.I)
 _FOOTER = re.compile(r"(grand )?total|sum|mean|average|min(imum)?|max(imum)?|count", re.I)
 
 
@@ -56,6 +57,10 @@ def units_in(cells: Sequence[str], lenient: bool) -> list[str | None] | None:
     return [unit or None for unit in units]
 
 
+def _is_time_heading(cell: str) -> bool:
+    return bool(_TIME_HEADING.fullmatch(cell.strip()))
+
+
 def find_header(sample: Sequence[Row], expected: Collection[str]) -> tuple[int, int | None]:
     """Return how many expected names the likeliest header holds, and its place in the sample."""
     merits = [
@@ -76,6 +81,12 @@ def split_header(
     """Return the header, the file's own or the user's, and the rows after it."""
     _, place = find_header(sample, expected)
     data = [index for index, (_, cells) in enumerate(sample) if _is_data(cells) and cells[1:]]
+    if place is not None and not any(map(_is_time_heading, sample[place][1])):
+        # A title that names sensors stands above the header, which names the time.
+        above_data = [
+            k for k in range(place + 1, len(sample)) if k not in data and {k + 1, k + 2} & set(data)
+        ]
+        place = next((k for k in above_data[:4] if any(map(_is_time_heading, sample[k][1]))), place)
     if place is not None:
         heading = sample[place][1]
         width = sum(1 for cell in heading if cell.strip())

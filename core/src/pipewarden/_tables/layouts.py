@@ -1,4 +1,4 @@
-"""Where each sensor's cells are, in a table that is wide, long, or several side by side."""
+"""Where each sensor's cells are, in a table that is wide or long."""
 
 from __future__ import annotations
 
@@ -15,7 +15,6 @@ from pipewarden._tables.numbers import is_number
 from pipewarden._tables.quality import is_quality, quality_heading
 from pipewarden._tables.stamps import looks_like_date
 from pipewarden._tables.table import Table
-from pipewarden._tables.times import TIME_NAMES, TIME_WORDS, date_columns
 
 SENSOR_NAMES = (
     *("sensor", "sensor id", "tag", "tagname", "tag name", "tagpath", "tag path", "fullname"),
@@ -54,76 +53,6 @@ def has_numbers(table: Table, column: int) -> bool:
     except InputError:
         return any(map(is_number, table.columns[column].distinct()[0]))
     return True
-
-
-def _time_columns(table: Table, ids: Collection[str]) -> list[int]:
-    """List the columns that may each be some sensors' time; a date that never changes is not."""
-    if dated := date_columns(table, ids):
-        return dated
-    names = [folded(re.sub(r"\.\d+$", "", split_unit(name)[0])) for name in table.names]
-    style = (
-        r"(.* )?time(stamp)?( \w+)?"
-        if names[0] != "time" and re.search(r"\btime", names[0])
-        else r"(?!)"
-    )
-    return [
-        column
-        for column, name in enumerate(names)
-        if table.names[column] not in ids
-        and ((name == names[0] and (name in TIME_NAMES or not name)) or re.fullmatch(style, name))
-        and not table.columns[column].matches("").all()
-    ]
-
-
-def side_by_side(table: Table, ids: Collection[str]) -> list[Table]:
-    """Split a table in which each sensor has a time column of its own."""
-    times, width = _time_columns(table, ids), len(table.names)
-    starts = [c for k, c in enumerate(times) if not k or c > times[k - 1] + 1]
-    if len(starts) < 2:
-        return [table]
-    names = [folded(re.sub(r"\.\d+$", "", name)) for name in table.names]
-    if table.dialect.time_column and names.count(folded(table.dialect.time_column)) == 1:
-        return [table]
-    again = [column for column, name in enumerate(names) if name == names[0]]
-    if len(again) == len(starts):
-        edges = again
-    elif table.dialect.tag_column or sum(name in VALUE_NAMES for name in names) == 1:
-        return [table]
-    elif times[0] > 0 and times[-1] == width - 1:
-        edges = [0, *(column + 1 for column in starts[:-1])]
-    else:
-        edges = [0, *(c for c in starts[1:] if c < width - 1 and _is_a_time(table, c))]
-    first = table.columns[starts[0]].cells
-    if len(edges) < 2 or (
-        len(set(names) - {names[0]}) == width - len(again)
-        and ids
-        and all(table.columns[column].cells.equals(first) for column in starts)
-        and not set(names) & set(VALUE_NAMES)
-    ):
-        return [table]
-    parts = []
-    for start, end in zip(edges, [*edges[1:], width], strict=True):
-        blank = np.all([column.matches("") for column in table.columns[start:end]], axis=0)
-        if not blank.all():
-            parts.append(table.part(range(start, end), np.flatnonzero(~blank)))
-    return parts
-
-
-def _is_a_time(table: Table, column: int) -> bool:
-    """Tell the time of readings from a date that describes them, such as a last calibration's."""
-    cells = table.columns[column]
-    filled = int(np.sum(~cells.matches("")))
-    same_kind = folded(table.names[column]) in TIME_NAMES or not table.names[column]
-    return (
-        same_kind
-        or len(set(cells.distinct()[0]) - {""}) > filled / 2
-        or (
-            bool(re.search(TIME_WORDS, folded(table.names[column])))
-            and len(cells.distinct()[0]) > 2
-            and column + 1 < len(table.names)
-            and bool(re.search(TIME_WORDS, folded(table.names[column + 1])))
-        )
-    )
 
 
 def _stated(table: Table, name: str | None) -> list[int]:

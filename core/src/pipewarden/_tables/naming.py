@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
+from itertools import pairwise
 from pathlib import PurePath
 
 from pipewarden._kernel.channel import Channel
@@ -29,6 +30,10 @@ QUANTITY_WORDS = {
     }.items()
     for word in words.split()
 }
+_NAMING_KEY = re.compile(
+    r"(?i)#? ?(toa5|(site|station|logger|sensor|tag|point|channel|location)?"
+    r"[ _]?(id|name|no\.?)?)"
+)
 _KINDRED = ({"pressure", "head", "level"}, {"flow", "demand", "injection"})
 
 
@@ -78,11 +83,27 @@ def by_heading(names: Sequence[str], sensors: Sequence[Channel] | None) -> list[
 
 
 def labels(table: Table, time_column: int) -> list[list[str]]:
-    """List what may name a logger's table: its time's heading, titles, sheet, and file."""
-    heading = re.sub(r"(?i)date|time ?stamp|time|zeit|\(.*\)|\.\d+$", " ", table.names[time_column])
-    titles = [part for row in table.titles for cell in row for part in re.split(r"[:=]\s*", cell)]
+    """List what may name a logger's table, the surest first.
+
+    That is its time's heading, a title such as `Site: P1`, its sheet, its file, and other titles.
+    """
+    heading = re.sub(
+        r"(?i)date|time ?stamp|time|zeit|\(.*\)|\.\d+$|unnamed.*", " ", table.names[time_column]
+    )
+    rows = [
+        [part.strip() for cell in row for part in re.split(r"[:=]", cell) if part.strip()]
+        for row in table.titles
+    ]
+    keyed = [value for row in rows for key, value in pairwise(row) if _NAMING_KEY.fullmatch(key)]
+    # In a title that says more, such as "Interval: 15", a number or a unit is no name.
+    others = [
+        part
+        for row in rows
+        for part in row
+        if len(row) == 1 or not (part.isdigit() or is_unit(part))
+    ]
     stem = PurePath(table.file.removesuffix(".gz")).stem
-    return [[heading.strip(" ._-")], [part.strip() for part in titles], [table.sheet], [stem]]
+    return [[heading.strip(" ._-")], keyed, [table.sheet], [stem], others]
 
 
 def _mentions(label: str, sensor: str) -> bool:

@@ -137,7 +137,7 @@ class NumberReader:
                 return STATES[word]
             raise InputError(
                 f'"{text[:60]}" is not a number. If it marks a missing value, add --missing '
-                f'"{text[:60]}"; if it is a status, list it under "states" in the sensors table.'
+                f'"{text[:60]}".'
             )
         if len(marks) == 1:
             mark = marks

@@ -20,6 +20,7 @@ from pipewarden._tables.dialect import Dialect
 from pipewarden._tables.header import tidy
 from pipewarden._tables.layouts import Cells
 from pipewarden._tables.numbers import is_missing
+from pipewarden._tables.pairing import side_by_side
 from pipewarden._tables.table import NoReadings, Source, Table, read_tables
 from pipewarden._tables.times import TIME_NAMES, Times, read_times
 
@@ -80,7 +81,7 @@ def read_sheets(
         homes: dict[str, Table] = {}
         unread: list[tuple[str, NoReadings]] = []
         for table in read_tables(source, dialect, expected, numeric=True):
-            parts = layouts.side_by_side(table, set(ids))
+            parts = side_by_side(table, set(ids))
             for part in parts:
                 try:
                     sheet = _sheet(part, sensors, lenient, len(parts) > 1)
@@ -136,8 +137,10 @@ def _sheet(table: Table, sensors: Sequence[Channel] | None, lenient: bool, besid
             for cells in places
             if cells.name not in ("", naming.REPLACED) and layouts.has_numbers(table, cells.column)
         ] or places
-        # A title that spans several loggers, like the file's name, says nothing about one of them.
-        matches = naming.by_label(labels[:2] if beside else labels, places, sensors)
+        # The name of a sheet or file says nothing about one of several loggers in it.
+        matches = naming.by_label(
+            [labels[0], labels[1], labels[4]] if beside else labels, places, sensors
+        )
         places = _labelled(table, times, places, matches)
     # In the long form every sensor has the same column, which is then tried only once.
     columns = {cells.column for cells in places} if sensors is None else set()
@@ -169,7 +172,7 @@ def _sheet(table: Table, sensors: Sequence[Channel] | None, lenient: bool, besid
             [f"{flags[s.cells.quality][s.rows].sum():,} of {s.channel.id}" for s in marked]
         )
         table.warnings.append(f"{table.file}: values left out for their quality: {names}.")
-    own = [*labels[0], *(labels[1] if beside else ()), *labels[2], *labels[3]]
+    own = [*labels[0], *(labels[4] if beside else ()), *labels[2], *labels[3]]
     return Sheet(table, times, series, tags, next(filter(None, own), ""))
 
 
@@ -185,16 +188,11 @@ def _labelled(
     for cells, channel in zip(places, matches, strict=True):
         if channel and not naming.is_anonymous(cells.name):
             table.warnings.append(f'{table.file}: column "{cells.name}" is taken as {channel.id}.')
-    unit = naming.stated_unit(table) if len(places) == 1 else None
-    return [
-        attrs.evolve(
-            c,
-            unit=c.unit
-            or unit
-            or (c.name if naming.is_anonymous(c.name) and is_unit(c.name) else None),
-        )
-        for c in places
-    ]
+    if len(places) != 1:
+        return places
+    # A lone column may have its unit for a heading.
+    units = (naming.stated_unit(table), places[0].name if is_unit(places[0].name) else None)
+    return [attrs.evolve(places[0], unit=places[0].unit or units[0] or units[1])]
 
 
 def _flagged(table: Table, cells: Cells) -> Mask:
@@ -243,20 +241,23 @@ def _numbers(table: Table, column: int, rows: Indices | None, channel: Channel) 
 def _states(table: Table, column: int, rows: Indices | None, channel: Channel) -> Array:
     """Read a status, whose codes must be 0 and 1 or be listed under `states`."""
     rows = np.arange(len(table)) if rows is None else rows
+    advice = 'Say what each code means in a column "states" of the sensors table: "1=off 2=on".'
     meanings = logged.states(channel)
     texts, which = table.columns[column].take(rows).distinct()
     codes = [re.sub(r"(?<=\d)[.,]0*$", "", tidy(text).casefold()) for text in texts]
     values = np.array([meanings.get(code, np.nan) for code in codes])[which]
     other = np.array([code not in meanings and not is_missing(code) for code in codes])[which]
     if other.any():
-        values[other] = _numbers(table, column, rows[other], channel)
+        try:
+            values[other] = _numbers(table, column, rows[other], channel)
+        except InputError as error:
+            raise InputError(f"{error.cause} Else: {advice}", error.file, error.line) from None
     numbered = any(re.fullmatch(r"-?\d+", code) for code in meanings)
     wrong = other & (np.isfinite(values) if numbered else (values < 0) | (values > 1))
     if wrong.any():
         raise table.error(
             f'the status "{channel.id}" is {texts[which[wrong][0]].strip()} here, which is '
-            f"{'not among its states' if meanings else 'neither 0 nor 1'}. Say what each code "
-            'means in a column "states" of the sensors table, as in "1=off 2=on".',
+            f"{'not among its states' if meanings else 'neither 0 nor 1'}. {advice}",
             int(rows[wrong][0]),
         )
     if (between := (values > 0) & (values < 1)).any():

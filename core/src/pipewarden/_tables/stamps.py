@@ -78,6 +78,9 @@ def clock_seconds(text: str) -> tuple[float, float | None] | None:
 def stated_offset(heading: str) -> float | None:
     """Return the offset from UTC in a heading such as `time (UTC)` or `Date Time, GMT+01:00`."""
     zone = re.search(r"(?i)(?<![a-z])(utc|gmt)(?![a-z]) ?([-+] ?\d\d?(:?\d\d)?)?", heading)
+    # Windows calls a zone "(UTC+01:00) Amsterdam, Berlin" all year, whatever its clocks show.
+    if zone and re.match(r"\) *[A-Z][a-z]+(,| Time|$)", heading[zone.end() :]):
+        return None
     clock = clock_seconds(f"0:00 utc{(zone[2] or '').replace(' ', '')}") if zone else None
     return clock[1] if clock else None
 

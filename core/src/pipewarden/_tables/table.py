@@ -19,6 +19,7 @@ from pipewarden._tables import header
 from pipewarden._tables.dialect import Dialect
 from pipewarden._tables.header import Row, folded, split_unit, tidy
 from pipewarden._tables.numbers import NumberReader
+from pipewarden._tables.stamps import looks_like_date
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -168,7 +169,10 @@ def _table(
         raise InputError("is empty.", file)
     heading, body = header.split_header(sample, expected, dialect, file)
     titles = [cells for _, cells in sample[: len(sample) - len(body)] if cells is not heading]
-    while heading[1:] and not heading[-1].strip():
+    first = body[0][1] if body else []
+    while heading[1:] and not (
+        heading[-1].strip() or looks_like_date("".join(first[len(heading) - 1 :][:1]))
+    ):
         heading = heading[:-1]
     names = tuple(map(tidy, heading))
     names = (names[0].removeprefix("#").lstrip() or names[0], *names[1:])
@@ -176,13 +180,13 @@ def _table(
     limits.require_within(len(names) * found.count, limits.CELLS, "cells", "Split the file.", file)
     units = [split_unit(name)[1] for name in names]
     headings = [heading]
-    if sample[0][1][0] == "TOA5" and len(body) > 1:
+    if (station := [row for row in titles if row[0].strip() == "TOA5"]) and len(body) > 1:
         # Campbell Scientific's loggers write a row of units and one of processing.
         units = [
             unit if is_unit(unit) else None
             for unit in (body[0][1] + [""] * len(names))[: len(names)]
         ]
-        headings += [sample[0][1][: len(names)], body.pop(0)[1], body.pop(0)[1]]
+        headings += [station[0][: len(names)], body.pop(0)[1], body.pop(0)[1]]
     elif body and (stated := header.units_in(body[0][1][: len(names)] or [""], lenient=numeric)):
         headings.append(body.pop(0)[1][: len(names)])
         units = [new or old for new, old in zip_longest(stated, units)]

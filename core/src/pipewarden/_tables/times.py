@@ -53,6 +53,9 @@ def _columns_of(table: Table, test: Callable[[str], bool], sensors: Collection[s
     rows, found = range(0, len(table), max(1, len(table) // 8)), []
     for column, name in enumerate(table.names):
         filled = [cell for cell in table.columns[column].texts(rows) if cell.strip()]
+        if not filled:  # A logger that was installed late, or taken out early.
+            there = np.flatnonzero(~table.columns[column].matches(""))[:3]
+            filled = table.columns[column].texts(there.tolist())
         if name not in sensors and filled and sum(map(test, filled)) >= len(filled) / 2:
             found.append(column)
     return found
@@ -79,12 +82,17 @@ def date_columns(table: Table, sensors: Collection[str]) -> list[int]:
     ]
 
 
+def clock_columns(table: Table, sensors: Collection[str]) -> list[int]:
+    """List the columns of times of day."""
+    return _columns_of(table, stamps.looks_like_clock, sensors)
+
+
 def read_times(table: Table, sensors: Collection[str]) -> Times:
     """Find and read the time, which may be spread over several columns."""
     found = date_columns(table, sensors)
     # The time of day counts most; then the time of measuring, before that of arriving.
     found.sort(key=lambda c: (not _has_clock(table, c), "source" not in folded(table.names[c])))
-    clocks = _columns_of(table, stamps.looks_like_clock, sensors)
+    clocks = clock_columns(table, sensors)
     parts = [table.find(name) for name in ("year", "month", "day")]
     named = table.require(table.dialect.time_column) if table.dialect.time_column else None
     if named is not None and named in clocks:
