@@ -244,7 +244,7 @@ def _states(table: Table, column: int, rows: Indices | None, channel: Channel) -
     advice = 'Say what each code means in a column "states" of the sensors table: "1=off 2=on".'
     meanings = logged.states(channel)
     texts, which = table.columns[column].take(rows).distinct()
-    codes = [re.sub(r"(?<=\d)[.,]0*$", "", tidy(text).casefold()) for text in texts]
+    codes = [re.sub(r"(?<=\d)[.,]0*$|^-(?=0[.,]?0*$)", "", tidy(text).casefold()) for text in texts]
     values = np.array([meanings.get(code, np.nan) for code in codes])[which]
     other = np.array([code not in meanings and not is_missing(code) for code in codes])[which]
     if other.any():
