@@ -18,10 +18,10 @@ import numpy as np
 from pipewarden._files.writing import write_text
 from pipewarden._kernel.errors import InputError
 
-__all__ = ["KINDS", "Kind", "Town", "generated_town", "grid_streets"]
+__all__ = ["KINDS", "Town", "TownKind", "generated_town", "grid_streets"]
 
-Kind: TypeAlias = Literal["gravity", "no pattern", "tank", "zones"]
-KINDS: tuple[Kind, ...] = get_args(Kind)
+TownKind: TypeAlias = Literal["gravity", "no pattern", "tank", "zones"]
+KINDS: tuple[TownKind, ...] = get_args(TownKind)
 
 _Point: TypeAlias = tuple[float, float]
 _Corner: TypeAlias = tuple[int, int]
@@ -178,7 +178,7 @@ def _pumped_district(
     town.pump("Lift", source, f"{letter}1", duty, lift + 10, fills="Tower")
 
 
-def generated_town(kind: Kind = "gravity", seed: int = 0, side: int = 6) -> Town:
+def generated_town(kind: TownKind = "gravity", seed: int = 0, side: int = 6) -> Town:
     """Return a random town of looped districts with `side` by `side` junctions each, in L/s.
 
     A reservoir feeds the one district of a `gravity` town, whose demands are constant with

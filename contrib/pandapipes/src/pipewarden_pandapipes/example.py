@@ -10,7 +10,9 @@ from pipewarden.files import write_text
 
 
 def _write(folder: Path) -> None:
-    write_text(folder / "village.json", files(__package__).joinpath("village.json").read_text())
+    write_text(
+        folder / "village.json", files(__package__).joinpath("village.json").read_text("utf-8")
+    )
     network = pw.load_network(folder / "village.json")
     sensors = [
         pw.Channel(f"p-{junction}", "pressure", junction, "mbarg", 0.2)

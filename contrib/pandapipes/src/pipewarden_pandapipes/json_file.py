@@ -19,7 +19,7 @@ from pipewarden.files import read_text
 
 
 @attrs.frozen
-class Record:
+class JsonObject:
     """One row of a table, or the fields of one object. `label` names it in messages."""
 
     label: str
@@ -37,13 +37,13 @@ class Record:
             return _parse(value, self.path) if isinstance(value, str) else value
         return value
 
-    def part(self, key: str) -> Record:
+    def part(self, key: str) -> JsonObject:
         """Return a nested object. Its class, if it has one, becomes the field `_class`."""
         stored = self.fields.get(key)
         fields = self.plain(stored)
         if not isinstance(stored, dict) or not isinstance(fields, dict):
             raise self.error(f'"{key}" is missing or damaged.')
-        return Record(key, {**fields, "_class": stored.get("_class")}, self.path)
+        return JsonObject(key, {**fields, "_class": stored.get("_class")}, self.path)
 
     def _finite(self, key: str, stored: object) -> float:
         value = self.plain(stored)
@@ -71,7 +71,7 @@ class Record:
             raise self.error(f"{key} must be true or false, not {str(value)[:40]}.")
         return bool(value)
 
-    def table(self, key: str) -> dict[int, Record]:
+    def table(self, key: str) -> dict[int, JsonObject]:
         """Return a table's rows by their index, or none if there is no such table."""
         if key not in self.fields:
             return {}
@@ -91,7 +91,7 @@ class Record:
         for number, cells in zip(index, data, strict=True):
             fields = dict(zip(map(str, columns), cells, strict=True))
             name = f' ("{fields["name"]}")' if fields.get("name") else ""
-            rows[number] = Record(f"{key} {number}{name}", fields, self.path)
+            rows[number] = JsonObject(f"{key} {number}{name}", fields, self.path)
         return rows
 
 
@@ -106,9 +106,9 @@ def _parse(text: str, path: Path) -> Any:
         ) from None
 
 
-def read_net(path: Path) -> Record:
+def read_net(path: Path) -> JsonObject:
     """Return the network object of a file."""
     top = _parse(read_text(path), path)
     if not isinstance(top, dict) or top.get("_class") != "pandapipesNet":
         raise pw.InputError("not a pandapipes network. Save one with pandapipes.to_json.", path)
-    return Record("file", {"network": top}, path).part("network")
+    return JsonObject("file", {"network": top}, path).part("network")

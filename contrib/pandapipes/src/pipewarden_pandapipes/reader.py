@@ -25,6 +25,9 @@ from pipewarden.capabilities import (
 from pipewarden_pandapipes.json_file import read_net
 from pipewarden_pandapipes.translation import Translation, translate
 
+_TRICKLE = 1e-6  # The share of the largest flow below which a backward one is rounding.
+_AT_SET_POINT = 1e-4  # bar
+
 
 def _literal(value: str | float) -> str:
     if not isinstance(value, str):
@@ -72,7 +75,7 @@ def _refuse_unphysical_stations(translation: Translation, network: pw.Network) -
     """Refuse a station that pandapipes would run in a way that no real one can be run."""
     model, barg = cast("SteadyState", network), network.units.conversion("pressure")
     solution = model.solve(model.expected_demands(np.zeros(1)).at(0))
-    switches, trickle = cast("Switchable", model).switches, 1e-6 * np.abs(solution.flows).max()
+    switches, trickle = cast("Switchable", model).switches, _TRICKLE * np.abs(solution.flows).max()
     for entry, record in (*translation.lists["compressors"], *translation.lists["regulators"]):
         link = model.layout.link_index[str(entry["id"])]
         if float(entry.get("ratio", 1)) > 1 and solution.flows[link] < -trickle:
@@ -80,7 +83,7 @@ def _refuse_unphysical_stations(translation: Translation, network: pw.Network) -
         if "set_point" in entry and switches[str(entry["id"])]:
             gauge = pw.Channel("outlet", "pressure", entry["to"], conversion=barg)
             outlet = barg.from_si(solution.read([gauge]))[0]
-            if abs(outlet - float(str(entry["set_point"]).split()[0])) > 1e-4:
+            if abs(outlet - float(str(entry["set_point"]).split()[0])) > _AT_SET_POINT:
                 raise record.error(
                     f"its outlet is at {outlet:.5g} bar, and it could hold its set point only by "
                     "raising the pressure or passing gas backwards. Make it inactive or take it "

@@ -8,12 +8,16 @@ from statistics import fmean
 from typing import TypeAlias
 
 import attrs
+import numpy as np
 
-from pipewarden_pandapipes.fluid import gas_table, require_gas
-from pipewarden_pandapipes.json_file import Record
+from pipewarden.units import ATMOSPHERE
+from pipewarden_pandapipes.json_file import JsonObject
 
+_NORM_TEMPERATURE = 273.15
+_GAS_CONSTANT = 8.314462618
 Entry: TypeAlias = dict[str, str | float]
 
+_SAME_TEMPERATURE = 0.5  # K, which moves a density by under 0.2 %
 _LOADS = {"sink": 1.0, "mass_storage": 1.0, "source": -1.0}
 _BRANCHES = ("pipe", "valve", "compressor", "press_control")
 _REPRESENTED = ("junction", "ext_grid", *_LOADS, *_BRANCHES)
@@ -21,16 +25,63 @@ _REPRESENTED = ("junction", "ext_grid", *_LOADS, *_BRANCHES)
 _ROUGHNESS_FACTOR = 10 ** ((1.138 - 1.14) / 2)
 
 
+def _line(curve: JsonObject) -> tuple[float, float]:
+    """Return the offset and the slope of a constant or linear property."""
+    kind = curve.fields["_class"]
+    if kind == "FluidPropertyConstant":
+        return curve.number("value"), 0.0
+    if kind == "FluidPropertyLinear":
+        return curve.number("offset"), curve.number("slope")
+    raise curve.error(f"the fluid gives it as a {kind}, which is not read. Use another class.")
+
+
+def _at(curve: JsonObject, temperature: float) -> float:
+    kind = curve.fields["_class"]
+    if kind == "FluidPropertyInterExtra":
+        x, y = curve.numbers("x"), curve.numbers("y")
+        if not len(set(x)) == len(x) == len(y) > 1:
+            raise curve.error("its table needs a value at each of two or more temperatures.")
+        points = sorted(zip(x, y, strict=True))
+        upper = int(np.clip(np.searchsorted(sorted(x), temperature), 1, len(x) - 1))
+        (x0, y0), (x1, y1) = points[upper - 1 : upper + 1]
+        return y0 + (y1 - y0) * (temperature - x0) / (x1 - x0)
+    offset, slope = _line(curve)
+    return offset + slope * temperature
+
+
+def _require_gas(net: JsonObject) -> None:
+    """Refuse a network of a liquid."""
+    fluid = net.part("fluid")
+    if not fluid.flag("is_gas"):
+        raise fluid.error(f'"{fluid.fields.get("name")}" is a liquid. Only gas networks are read.')
+
+
+def _gas_table(net: JsonObject, temperature: float) -> dict[str, float]:
+    """Return the fluid's properties at this temperature."""
+    properties = net.part("fluid").part("all_properties")
+    norm_density = _at(properties.part("density"), _NORM_TEMPERATURE)
+    offset, per_bar = _line(properties.part("compressibility"))
+    return {
+        # pandapipes scales density from the norm state, as if z were 1 there.
+        "molar_mass": norm_density * _GAS_CONSTANT * _NORM_TEMPERATURE / ATMOSPHERE,
+        "norm_density": norm_density,
+        "temperature": temperature,
+        "viscosity": _at(properties.part("viscosity"), temperature),
+        "compressibility": offset,
+        "compressibility_slope": per_bar / 1e5,
+    }
+
+
 @attrs.define
 class Translation:
     """The gas, and by TOML list each entry with the pandapipes element that it stands for."""
 
     gas: Mapping[str, float]
-    lists: Mapping[str, list[tuple[Entry, Record]]]
+    lists: Mapping[str, list[tuple[Entry, JsonObject]]]
     assumptions: list[str]
 
 
-def _refuse_other_components(net: Record) -> None:
+def _refuse_other_components(net: JsonObject) -> None:
     for table, stored in net.fields.items():
         is_table = isinstance(stored, dict) and stored.get("_class") == "DataFrame"
         if is_table and table not in _REPRESENTED and not table.startswith(("res_", "_")):
@@ -42,7 +93,7 @@ def _refuse_other_components(net: Record) -> None:
                     )
 
 
-def _ids(table: str, rows: Mapping[int, Record], taken: set[str]) -> dict[int, str]:
+def _ids(table: str, rows: Mapping[int, JsonObject], taken: set[str]) -> dict[int, str]:
     """Call a table's rows by their names if all have one of their own, else by table and index."""
     ids = {index: str(row.fields.get("name") or "").strip() for index, row in rows.items()}
     if len(set(ids.values()) - taken - {""}) < len(ids):
@@ -51,16 +102,16 @@ def _ids(table: str, rows: Mapping[int, Record], taken: set[str]) -> dict[int, s
     return ids
 
 
-def _diameter(row: Record) -> float:
+def _diameter(row: JsonObject) -> float:
     if "diameter_m" in row.fields and "inner_diameter_mm" not in row.fields:
         return row.number("diameter_m")
     return row.number("inner_diameter_mm") / 1e3
 
 
 class _Translator:
-    def __init__(self, net: Record) -> None:
+    def __init__(self, net: JsonObject) -> None:
         self.net, self.junctions = net, net.table("junction")
-        self.lists: dict[str, list[tuple[Entry, Record]]] = defaultdict(list)
+        self.lists: dict[str, list[tuple[Entry, JsonObject]]] = defaultdict(list)
         self.assumptions: list[str] = []
         self.temperatures: list[float] = []
         self.nodes: dict[int, Entry] = {}
@@ -69,14 +120,14 @@ class _Translator:
             table: _ids(table, net.table(table), taken) for table in ("junction", *_BRANCHES)
         }
 
-    def node(self, row: Record, column: str) -> Entry | None:
+    def node(self, row: JsonObject, column: str) -> Entry | None:
         """Return the node that a row refers to, or `None` if that is out of service."""
         index = row.number(column)
         if index not in self.junctions:
             raise row.error(f"there is no junction {index:g}, which its {column} names.")
         return self.nodes.get(int(index))
 
-    def in_service(self, table: str) -> Iterator[tuple[Record, Entry]]:
+    def in_service(self, table: str) -> Iterator[tuple[JsonObject, Entry]]:
         for row in self.net.table(table).values():
             if row.flag("in_service") and (node := self.node(row, "junction")):
                 yield row, node
@@ -119,7 +170,7 @@ class _Translator:
                     )
 
     def add_link(
-        self, table: str, index: int, row: Record, ends: tuple[Entry | None, Entry | None]
+        self, table: str, index: int, row: JsonObject, ends: tuple[Entry | None, Entry | None]
     ) -> Entry:
         """Return the new link's entry, which is in no list if an end is out of service."""
         entry: Entry = {"id": self.ids[table][index]}
@@ -134,7 +185,7 @@ class _Translator:
             )
         return entry
 
-    def ends(self, row: Record) -> tuple[Entry | None, Entry | None]:
+    def ends(self, row: JsonObject) -> tuple[Entry | None, Entry | None]:
         return self.node(row, "from_junction"), self.node(row, "to_junction")
 
     def add_pipes_and_valves(self) -> None:
@@ -159,7 +210,7 @@ class _Translator:
             if drag := row.number("loss_coefficient", 0.0):
                 entry |= {"drag": drag, "diameter": _diameter(row)}
 
-    def socket(self, valve: Record, pipe: Entry | None) -> Entry | None:
+    def socket(self, valve: JsonObject, pipe: Entry | None) -> Entry | None:
         """Put a node between a pipe and the junction at which a valve sits on it."""
         if valve.fields["et"] != "pi" or pipe is None:
             raise valve.error("it leads to neither a junction nor a pipe of the network.")
@@ -193,7 +244,7 @@ class _Translator:
 
     def note_what_differs(self) -> None:
         coldest, warmest = min(self.temperatures), max(self.temperatures)
-        if warmest - coldest > 0.5:
+        if warmest - coldest > _SAME_TEMPERATURE:
             self.assumptions.append(
                 f"Temperatures run from {coldest:g} to {warmest:g} K; their mean is taken."
             )
@@ -205,9 +256,9 @@ class _Translator:
             self.assumptions.append("The file's controllers are not run.")
 
 
-def translate(net: Record) -> Translation:
+def translate(net: JsonObject) -> Translation:
     """Translate a network, or name the first element that has no counterpart."""
-    require_gas(net)
+    _require_gas(net)
     _refuse_other_components(net)
     translator = _Translator(net)
     translator.add_junctions()
@@ -216,5 +267,5 @@ def translate(net: Record) -> Translation:
     translator.add_pipes_and_valves()
     translator.add_stations()
     translator.note_what_differs()
-    gas = gas_table(net, fmean(translator.temperatures))
+    gas = _gas_table(net, fmean(translator.temperatures))
     return Translation(gas, translator.lists, translator.assumptions)

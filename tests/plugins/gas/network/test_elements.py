@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pipewarden as pw
-from pipewarden_gas.network import jacobian
+from pipewarden_gas.network import newton
 
 SUPPLY = {"pressure": 1000.0}
 PIPE = {"resistance": 100.0}
@@ -198,7 +198,7 @@ def _random_network(build, rng):
 @given(st.integers(0, 2**32), st.booleans())
 def test_any_network_obeys_mass_balance_and_each_law(build, state, own_demands, seed, sparse):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(jacobian, "_LARGEST_DENSE", 0 if sparse else 1000)
+        patch.setattr(newton, "_LARGEST_DENSE", 0 if sparse else 1000)
         network, groups = _random_network(build, np.random.default_rng(seed))
     p, q = state(network)
     surplus = -own_demands(network)

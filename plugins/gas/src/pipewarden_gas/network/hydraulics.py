@@ -12,16 +12,25 @@ from scipy.special import exprel
 import pipewarden as pw
 from pipewarden.units import GRAVITY
 from pipewarden_gas.network.elements import Elements, reached
-from pipewarden_gas.network.jacobian import Pattern
 from pipewarden_gas.network.laws import SHUT, SLACK, Laws
-from pipewarden_gas.network.newton import Equations, Settled, State, Unsettled, settle
+from pipewarden_gas.network.newton import (
+    Converged,
+    Equations,
+    NotConverged,
+    Sparsity,
+    State,
+    newton,
+)
 from pipewarden_gas.network.probes import Probes
 
-_CACHED_ELEMENTS = 200_000
-_NEGLIGIBLE_FLOW = 1e-8
-_HIGHEST_RATIO = 10.0
-_BARE_PRESSURE = 2000.0
-"""Pascals below which a pressure was probably meant in bar or psi."""
+_CACHED_ELEMENTS = 200_000  # Over all the states of the valves that are remembered.
+_BARE_PRESSURE = 2000.0  # Pa; a pressure below it was probably meant in bar or psi.
+_HIGHEST_RATIO = 10.0  # No compressor station reaches it.
+# Flows as shares of the scale: one that is nothing, one that only a short circuit gives, and one
+# that is more than a shut link seeps.
+_NEGLIGIBLE_FLOW, _RACING_FLOW, _FORCED_FLOW = 1e-8, 100.0, 1e3 * SLACK
+# A network with hardly any demand is scaled by this share of what a usual pipe can carry.
+_IDLE_LOAD, _LARGEST_IDLE_FLOW = 0.01, 1e3
 
 
 def _scaled_laws(elements: Elements, layout: pw.Layout, pressure: float, flow: float) -> Laws:
@@ -91,14 +100,16 @@ class Hydraulics:
         self.pressure = float(self.pressures.max())
         resistances = [c.resistance for c in connections if c.resistance > 0]
         capacity = self.pressure / math.sqrt(np.median(resistances)) if resistances else 1.0
-        self.flow = max(float(np.abs(self.demands).sum()), min(0.01 * capacity, 1e3))
+        self.flow = max(
+            float(np.abs(self.demands).sum()), min(_IDLE_LOAD * capacity, _LARGEST_IDLE_FLOW)
+        )
         self.laws = _scaled_laws(elements, self.layout, self.pressure, self.flow)
         self.one_way = np.array([c.set_point is not None for c in connections])
-        self.pattern = Pattern(self.layout.ends, len(junctions))
+        self.sparsity = Sparsity(self.layout.ends, len(junctions))
         self.probes = Probes(elements, self.layout)
         self._given = (self.pressures / self.pressure) ** 2
-        remember = lru_cache(max(2, min(1024, _CACHED_ELEMENTS // self.pattern.size)))
-        self.topology, self._own_state = remember(self._topology), remember(self._settle_own)
+        remember = lru_cache(max(2, min(1024, _CACHED_ELEMENTS // self.sparsity.size)))
+        self.topology, self._own_state = remember(self._topology), remember(self._solve_own)
 
     def __reduce__(self) -> tuple[type[Hydraulics], tuple[Elements]]:
         return Hydraulics, (self.elements,)
@@ -108,24 +119,26 @@ class Hydraulics:
         fed = reached(self.layout.ends, open_, self.one_way, self.layout.fixed)
         free = fed & ~self.layout.fixed
         laws = self.laws.only(open_ & fed[self.laws.start])
-        equations = Equations(self.pattern, laws, free, self.pattern.node_entries(free))
+        equations = Equations(self.sparsity, laws, free, self.sparsity.node_entries(free))
         return Topology(open_, np.flatnonzero(~fed), equations)
 
-    def _settle_own(self, valves: bytes) -> State | None:
+    def _solve_own(self, valves: bytes) -> State | None:
         equations = self.topology(valves).equations
         try:
-            return settle(equations, self.demands / self.flow, self._given, None).state
-        except Unsettled:
+            return newton(equations, self.demands / self.flow, self._given, None).state
+        except NotConverged:
             return None
 
     @cached_property
     def _believed_state(self) -> State | None:
-        return self._settle_own(self.believed)
+        return self._solve_own(self.believed)
 
     def own_state(self, valves: bytes) -> State:
         """Return the scaled state at the file's demands, feasible or not."""
         equations, demands = self.topology(valves).equations, self.demands / self.flow
-        return self._own_state(valves) or self._settle(equations, demands, self._given, None).state
+        return (
+            self._own_state(valves) or self._converge(equations, demands, self._given, None).state
+        )
 
     def solve(
         self,
@@ -133,7 +146,7 @@ class Hydraulics:
         demands: pw.Array,
         pressures: pw.Array | None = None,
         resistances: pw.Array | None = None,
-    ) -> tuple[Topology, Settled]:
+    ) -> tuple[Topology, Converged]:
         """Solve for SI demands and supply pressures, or raise a `SolveError` that says why not."""
         topology = self.topology(valves)
         equations, scaled = topology.equations, demands / self.flow
@@ -141,26 +154,26 @@ class Hydraulics:
             self._require_supplied(topology, scaled)
         if resistances is not None:
             laws = equations.laws.rougher(resistances)
-            equations = Equations(self.pattern, laws, equations.free, equations.node_entries)
+            equations = Equations(self.sparsity, laws, equations.free, equations.node_entries)
         given = self._given if pressures is None else (pressures / self.pressure) ** 2
         # The start never depends on earlier calls, so neither do the last digits of the answer.
-        start = self._own_state(valves) if self.pattern.dense else self._believed_state
-        settled = self._settle(equations, scaled, given, start)
-        potentials, flows, _ = settled.state
-        if np.abs(flows).max() > 100:
-            self._require_no_short_circuit(settled, scaled)
+        start = self._own_state(valves) if self.sparsity.dense else self._believed_state
+        converged = self._converge(equations, scaled, given, start)
+        potentials, flows, _ = converged.state
+        if np.abs(flows).max() > _RACING_FLOW:
+            self._require_no_short_circuit(converged, scaled)
         if len(equations.laws.controls):
-            self._require_no_seepage(settled)
+            self._require_no_seepage(converged)
         if potentials.min() <= 0:
             self._require_pressure(topology, potentials)
-        return topology, settled
+        return topology, converged
 
-    def _settle(
+    def _converge(
         self, equations: Equations, demands: pw.Array, given: pw.Array, start: State | None
-    ) -> Settled:
+    ) -> Converged:
         try:
-            return settle(equations, demands, given, start)
-        except Unsettled as failure:
+            return newton(equations, demands, given, start)
+        except NotConverged as failure:
             self._require_reachable_set_points(equations, demands, given)
             raise self._error(
                 f"no steady state was found; {self._name(failure.link)} would not settle. "
@@ -197,8 +210,8 @@ class Hydraulics:
         ):
             flat_out = attrs.evolve(equations, laws=laws.at_ratio(link, _HIGHEST_RATIO))
             try:
-                potentials = settle(flat_out, demands, given, None).state.potentials
-            except Unsettled:
+                potentials = newton(flat_out, demands, given, None).state.potentials
+            except NotConverged:
                 continue
             if potentials[laws.end[link]] < wanted:
                 raise self._error(
@@ -207,9 +220,9 @@ class Hydraulics:
                     "Lower the set point, close its bypass, or give it a ratio instead."
                 )
 
-    def _require_no_short_circuit(self, settled: Settled, demands: pw.Array) -> None:
-        flows, lossless = np.abs(settled.state.flows), settled.laws.slack == SLACK
-        plausible = 100 * (1 + np.abs(demands).sum() + flows[~lossless].max(initial=0.0))
+    def _require_no_short_circuit(self, converged: Converged, demands: pw.Array) -> None:
+        flows, lossless = np.abs(converged.state.flows), converged.laws.slack == SLACK
+        plausible = _RACING_FLOW * (1 + np.abs(demands).sum() + flows[~lossless].max(initial=0.0))
         if len(racing := np.flatnonzero(flows > plausible)):
             raise self._error(
                 "different pressures meet with no resistance between them, through "
@@ -217,10 +230,10 @@ class Hydraulics:
                 "a running compressor, or separate the supply points."
             )
 
-    def _require_no_seepage(self, settled: Settled) -> None:
-        links = settled.laws.controls
-        _, flows, modes = settled.state
-        forced = links[(modes[links] & SHUT > 0) & (np.abs(flows[links]) > 1e3 * SLACK)]
+    def _require_no_seepage(self, converged: Converged) -> None:
+        links = converged.laws.controls
+        _, flows, modes = converged.state
+        forced = links[(modes[links] & SHUT > 0) & (np.abs(flows[links]) > _FORCED_FLOW)]
         if len(forced):
             raise self._error(
                 f"gas would have to flow backwards through {self._name(forced[0])}: more is "

@@ -20,8 +20,8 @@ import numpy as np
 from pipewarden import Array, Indices, Mask
 
 SLACK = 1e-9
-_HYSTERESIS = 1e-11
-_LEAST_COMPRESSIBILITY = 0.1
+_HYSTERESIS = 1e-11  # Keeps rounding from switching a mode back and forth.
+_LEAST_COMPRESSIBILITY = 0.1  # An iterate may lie far outside the range of the formula for z.
 
 # A station with a set point, or a fixed loss, is in a mode: the sum of some of these flags.
 SHUT, HOLDING, BACKWARD = 1, 2, 4

@@ -15,7 +15,7 @@ import pipewarden as pw
 from pipewarden.capabilities.quadratic_law import LinkLaws
 from pipewarden.capabilities.steady_state import Demands
 from pipewarden.units import Units
-from pipewarden_gas.network import review, simulation
+from pipewarden_gas.network import checking, simulation
 from pipewarden_gas.network.elements import Elements
 from pipewarden_gas.network.hydraulics import Hydraulics
 from pipewarden_gas.network.laws import linearise
@@ -47,7 +47,7 @@ class GasNetwork(pw.Network):
 
     def describe(self) -> Mapping[str, str]:
         """Say how the file was understood."""
-        return review.description(self._hydraulics, self._valves, self.units)
+        return checking.description(self._hydraulics, self._valves, self.units)
 
     def assumptions(self) -> Sequence[str]:
         """List what the file left open."""
@@ -56,7 +56,7 @@ class GasNetwork(pw.Network):
     def check(self) -> Sequence[str]:
         """Solve the network at its own demands, and list what looks wrong in that state."""
         solution = self.solve(self._hydraulics.demands)
-        return review.warnings(self._hydraulics, solution, self.units)
+        return checking.warnings(self._hydraulics, solution, self.units)
 
     def objection(self, channel: pw.Channel) -> str | None:
         """Refuse a flow meter whose reading the model cannot determine."""
@@ -69,7 +69,7 @@ class GasNetwork(pw.Network):
 
     @cached_property
     def _undetermined(self) -> frozenset[str]:
-        return review.in_lossless_loops(self._hydraulics, self._valves)
+        return checking.in_lossless_loops(self._hydraulics, self._valves)
 
     @property
     def layout(self) -> pw.Layout:
@@ -132,8 +132,8 @@ class GasNetwork(pw.Network):
         held: list[int | None] = []
         if boundary:
             valves, pressures, held = self._bounded(boundary)
-        topology, settled = hydraulics.solve(valves, demands, pressures, resistances)
-        return GasSolution(hydraulics, topology, settled, demands, held)
+        topology, converged = hydraulics.solve(valves, demands, pressures, resistances)
+        return GasSolution(hydraulics, topology, converged, demands, held)
 
     def _bounded(
         self, boundary: Mapping[pw.Channel, float]

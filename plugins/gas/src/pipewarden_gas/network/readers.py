@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 
 @attrs.frozen
-class Settings(pw.NetworkModel):
+class OperatingOptions(pw.NetworkModel):
     """The options that both readers take. Each overrides what the file says."""
 
     offers: ClassVar[tuple[type, ...]] = (
@@ -68,7 +68,7 @@ class Settings(pw.NetworkModel):
 
 
 @attrs.frozen
-class GasNetworkReader(Settings):
+class GasNetworkReader(OperatingOptions):
     """A steady gas network in pipewarden's TOML."""
 
     name: ClassVar[str] = "gas-network"
@@ -83,7 +83,7 @@ class GasNetworkReader(Settings):
 
 
 @attrs.frozen
-class GasLibReader(Settings):
+class GasLibReader(OperatingOptions):
     """A steady gas network in GasLib's XML: a .net file and its .scn nomination."""
 
     name: ClassVar[str] = "gaslib"

@@ -14,9 +14,9 @@ from pipewarden_gas.network.elements import Connection, Elements, Junction
 from pipewarden_gas.network.hydraulics import Hydraulics
 from pipewarden_gas.network.solution import GasSolution
 
-_FULLY_GAUGED = 50
-_DEMAND_MEMORY = 6 * 3600.0
-_COMMON_VARIANCE = 0.25
+_FULLY_GAUGED = 50  # The nodes up to which a network has a gauge at each by default.
+# As for water: demand noise forgets in six hours, and a quarter of its variance is common to all.
+_DEMAND_MEMORY, _COMMON_VARIANCE = 6 * 3600.0, 0.25
 _MOST_HOLE_STEPS = 200
 
 
@@ -160,7 +160,7 @@ def simulate(
     if pipes:
         hydraulics = Hydraulics(_halved(hydraulics.elements, valves, pipes))
         valves = hydraulics.believed
-    nodes, size = hydraulics.pattern.nodes, hydraulics.pattern.size
+    nodes, size = hydraulics.sparsity.nodes, hydraulics.sparsity.size
     index = hydraulics.layout.node_index
     places = [index[_middle(leak.at) if leak.at in pipes else leak.at] for leak in leaks]
     for leak, place in zip(leaks, places, strict=True):

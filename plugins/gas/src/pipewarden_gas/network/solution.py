@@ -12,9 +12,8 @@ import pipewarden as pw
 from pipewarden import limits
 from pipewarden.capabilities.steady_state import Sensitivities
 from pipewarden_gas.network.hydraulics import Hydraulics, Topology
-from pipewarden_gas.network.jacobian import Factors
 from pipewarden_gas.network.laws import SHUT
-from pipewarden_gas.network.newton import Settled, factorise
+from pipewarden_gas.network.newton import Converged, Factors, factorise
 from pipewarden_gas.network.probes import Probe
 
 _CELLS_IN_CACHE = 50_000
@@ -27,25 +26,25 @@ class GasSolution:
         self,
         hydraulics: Hydraulics,
         topology: Topology,
-        settled: Settled,
+        converged: Converged,
         demands: pw.Array,
         boundary: Sequence[int | None] = (),
     ) -> None:
-        self._hydraulics, self._topology, self._settled = hydraulics, topology, settled
+        self._hydraulics, self._topology, self._converged = hydraulics, topology, converged
         self._boundary = boundary
-        potentials, flows, modes = settled.state
+        potentials, flows, modes = converged.state
         self.potentials: pw.Array = potentials * hydraulics.pressure**2
         self.flows: pw.Array = flows * hydraulics.flow
         self.open: pw.Mask = topology.open
-        if len(controls := settled.laws.controls):
+        if len(controls := converged.laws.controls):
             shut = controls[modes[controls] & SHUT > 0]
             self.flows[shut] = 0.0
             self.open = topology.open.copy()
             self.open[shut] = False
         if len(topology.cut_off):
             self.potentials[topology.cut_off] = np.nan
-            self.flows[settled.laws.outlet == 0] = 0.0
-        supplied = hydraulics.pattern.outflows(self.flows)
+            self.flows[converged.laws.outlet == 0] = 0.0
+        supplied = hydraulics.sparsity.outflows(self.flows)
         injections = np.where(hydraulics.layout.fixed, supplied, -demands)
         self._values = np.concatenate(
             [np.sqrt(self.potentials), self.flows, injections, topology.open]
@@ -59,13 +58,13 @@ class GasSolution:
 
     @cached_property
     def _factors(self) -> Factors:
-        state, laws, at = self._settled
+        state, laws, at = self._converged
         return factorise(self._topology.equations, laws, at, state.flows)
 
     def _adjoints(self, probe: Probe) -> Iterator[tuple[pw.Indices, pw.Array]]:
         """Yield rows of readings, and their SI response to the right side of each equation."""
-        hydraulics, laws = self._hydraulics, self._settled.laws
-        nodes, size = hydraulics.pattern.nodes, hydraulics.pattern.size
+        hydraulics, laws = self._hydraulics, self._converged.laws
+        nodes, size = hydraulics.sparsity.nodes, hydraulics.sparsity.size
         per_state = np.full(size, hydraulics.flow)
         per_state[:nodes] = 0.5 * hydraulics.pressure**2 / self._values[:nodes]
         per_state[self._topology.cut_off] = 0.0
@@ -83,8 +82,8 @@ class GasSolution:
 
     def sensitivities(self, channels: Sequence[pw.Channel]) -> Sensitivities:
         """Return the derivatives of these readings. A metered demand takes no solve."""
-        hydraulics, (state, laws, at) = self._hydraulics, self._settled
-        nodes, size, count = hydraulics.pattern.nodes, hydraulics.pattern.size, len(channels)
+        hydraulics, (state, laws, at) = self._hydraulics, self._converged
+        nodes, size, count = hydraulics.sparsity.nodes, hydraulics.sparsity.size, len(channels)
         limits.require_within(count * size, limits.CELLS, "sensitivities", "Use fewer sensors.")
         probe = hydraulics.probes(channels)
         per_demand = self._topology.equations.free / -hydraulics.flow

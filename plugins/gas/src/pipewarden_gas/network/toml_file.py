@@ -9,13 +9,7 @@ import pipewarden as pw
 from pipewarden import limits
 from pipewarden.files import TomlTable, read_toml
 from pipewarden.units import ATMOSPHERE, conversion
-from pipewarden_gas.network.elements import (
-    RANGES,
-    Connection,
-    Elements,
-    Junction,
-    require_sound,
-)
+from pipewarden_gas.network.elements import RANGES, Connection, Elements, Junction, require_sound
 from pipewarden_gas.network.mixture import (
     Mixture,
     air_pressure,
@@ -35,6 +29,7 @@ _LINK_KEYS = {
 _GAS_KEYS = ("molar_mass", "temperature", "norm_density", "viscosity", "compressibility")
 _GAS_KEYS_OF_PRESSURE = ("compressibility_slope", "critical_pressure", "critical_temperature")
 _STEEL_ROUGHNESS = 5e-5
+_GAUGE_ACCURACY = 0.005  # Thinner air matters once it moves the supply pressure by this share.
 
 
 def _number(
@@ -182,7 +177,7 @@ def _assumptions(file: TomlTable, junctions: Sequence[Junction]) -> tuple[str, .
         raise file.error("assumptions must be a list of texts in quotes.", "assumptions")
     thinning = max(abs(air_pressure(j.node.elevation) - ATMOSPHERE) for j in junctions)
     supply = max(junction.pressure or 0.0 for junction in junctions) - ATMOSPHERE
-    if 0 < 0.005 * supply < thinning and "atmosphere" not in file.table("units"):
+    if 0 < _GAUGE_ACCURACY * supply < thinning and "atmosphere" not in file.table("units"):
         return (
             *lines,
             f"Gauge pressures are taken above 1013.25 mbar, though the air is up to "

@@ -8,15 +8,13 @@ from typing import NamedTuple
 
 import attrs
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import breadth_first_order
 
 import pipewarden as pw
 from pipewarden.capabilities.operations import AT_LIMIT
-from pipewarden_water.epanet.codes import Kind
+from pipewarden_water.epanet.codes import LinkType
 from pipewarden_water.epanet.controls import CLOSED
-from pipewarden_water.epanet.model import Model
-from pipewarden_water.epanet.probes import gauge_of, place_of
+from pipewarden_water.epanet.model import Model, reached
+from pipewarden_water.epanet.sensors import gauge_of, place_of
 
 NOISE_BAND = 3.0
 """The sigmas by which noise is taken to move a reading at most."""
@@ -31,7 +29,7 @@ _ROUNDING = 1e-7  # m
 _CLEARANCE = 1e-4  # m, enough for the engine to tell a tank from a full one
 
 
-class Role(NamedTuple):
+class BoundaryRole(NamedTuple):
     """What a reading sets: a node's `level` or `limit`, a link's `flow`, `status` or `setting`.
 
     The value set is `reading * scale - datum`, and the level of a reservoir is its head. Noise
@@ -45,34 +43,34 @@ class Role(NamedTuple):
     band: float = 0.0
 
 
-def role_of(model: Model, pumps: Collection[int], channel: pw.Channel) -> Role | None:
+def role_of(model: Model, pumps: Collection[int], channel: pw.Channel) -> BoundaryRole | None:
     """Return what the sensor would set, if anything. The flows of `pumps` can be imposed."""
     quantity, noise = channel.quantity, NOISE_BAND * (channel.sigma or 0.0)
     if quantity == AT_LIMIT:
         place = place_of(model.layout, "level", channel.at)
-        return Role("limit", place) if place in model.tanks else None
+        return BoundaryRole("limit", place) if place in model.tanks else None
     if quantity not in ("status", "setting", "speed", "flow", "level", "head", "pressure"):
         return None
     place = place_of(model.layout, quantity, channel.at)
     if quantity == "status":
-        return Role("status", place)
+        return BoundaryRole("status", place)
     if quantity in ("setting", "speed"):
-        return Role("setting", place) if model.kinds[place] >= Kind.PUMP else None
+        return BoundaryRole("setting", place) if model.kinds[place] >= LinkType.PUMP else None
     if quantity == "flow":
         if place not in pumps and not (place in model.pumps and place in model.operated):
             return None
         usual = float(np.median(model.curves[place].points[:, 0]))
         band = min(max(noise, _IDLE_BAND[0] * usual), _IDLE_BAND[1] * usual)
         if place in pumps:
-            return Role("flow", place, band=band)
+            return BoundaryRole("flow", place, band=band)
         # The zone's demand sets the flow of this pump, and the reading only says whether it runs.
-        return Role("status", place, scale=0.5 / band)
+        return BoundaryRole("status", place, scale=0.5 / band)
     scale, datum = gauge_of(model, quantity, place)
     if place in model.tanks:
         above_floor = float(model.elevations[place]) - datum
-        return Role("level", place, 1 / scale, above_floor, noise / scale + _ROUNDING)
+        return BoundaryRole("level", place, 1 / scale, above_floor, noise / scale + _ROUNDING)
     if model.layout.fixed[place] and (quantity == "head" or place in model.initial_levels):
-        return Role("level", place, 1 / scale, -datum, noise / scale + _ROUNDING)
+        return BoundaryRole("level", place, 1 / scale, -datum, noise / scale + _ROUNDING)
     return None
 
 
@@ -84,7 +82,7 @@ class Boundary:
     `statuses` tells of every link of which any reading says whether it is open.
     """
 
-    roles: tuple[Role | None, ...]
+    roles: tuple[BoundaryRole | None, ...]
     levels: dict[int, float]
     limits: dict[int, float]
     flows: dict[int, float]
@@ -112,11 +110,11 @@ class Boundary:
         )
 
 
-def boundary_of(model: Model, roles: Sequence[Role], readings: Sequence[float]) -> Boundary:
+def boundary_of(model: Model, roles: Sequence[BoundaryRole], readings: Sequence[float]) -> Boundary:
     """Sort the readings that are there. A pump that is said to be off carries nothing."""
     given: dict[str, dict[int, float]]
     given = {"level": {}, "limit": {}, "flow": {}, "status": {}, "setting": {}}
-    used: list[Role | None] = []
+    used: list[BoundaryRole | None] = []
     for role, reading in zip(roles, readings, strict=True):
         values = given[role.sets]
         if not math.isfinite(reading) or role.place in values:
@@ -139,17 +137,6 @@ def boundary_of(model: Model, roles: Sequence[Role], readings: Sequence[float]) 
     return Boundary(tuple(used), given["level"], limits, flows, statuses, given["setting"])
 
 
-def _reached(layout: pw.Layout, forward: pw.Mask, backward: pw.Mask, starts: pw.Indices) -> pw.Mask:
-    """Mark the nodes that are reached along `forward` links and against `backward` ones."""
-    size = len(layout.nodes)
-    entries = np.column_stack([np.full(len(starts), size), starts])
-    tails, heads = np.concatenate([entries, layout.ends[forward], layout.ends[backward, ::-1]]).T
-    graph = coo_array((np.ones(len(tails)), (tails, heads)), shape=(size + 1, size + 1))
-    reached = np.zeros(size + 1, dtype=np.bool_)
-    reached[breadth_first_order(graph.tocsr(), size, return_predecessors=False)] = True
-    return reached[:size]
-
-
 def imposable_pumps(model: Model) -> dict[int, frozenset[int]]:
     """Return the pumps whose flow can be given, each with the tanks and reservoirs that it feeds.
 
@@ -160,21 +147,21 @@ def imposable_pumps(model: Model) -> dict[int, frozenset[int]]:
     suction, discharge = layout.ends.T
     usable = np.array([told != CLOSED for told in model.initial], dtype=np.bool_)
     usable[list(model.operated)] = True
-    pumps = kinds == Kind.PUMP
+    pumps = kinds == LinkType.PUMP
     passable = ~pumps & usable
-    two_way = passable & (kinds != Kind.CHECK_PIPE)
-    anchored = _reached(layout, passable, passable & (kinds != Kind.PRV), fixed)
-    loose = ~_reached(layout, two_way, two_way, fixed)
-    staged = loose & _reached(layout, passable & loose[suction], two_way, discharge[pumps])
+    two_way = passable & (kinds != LinkType.CHECK_PIPE)
+    anchored = reached(layout, passable, passable & (kinds != LinkType.PRV), fixed)
+    loose = ~reached(layout, two_way, two_way, fixed)
+    staged = loose & reached(layout, passable & loose[suction], two_way, discharge[pumps])
     pumps &= anchored[suction] & anchored[discharge] & ~staged[suction]
     if model.outflows.demand_law:
         # The flow is passed on as demands at the two ends, which must not depend on pressure.
         by_pressure = (model.outflows.emitters > 0) | (model.outflows.leak_growth is not None)
-        by_pressure[layout.ends[np.isin(kinds, (Kind.PRV, Kind.PSV))]] = True
+        by_pressure[layout.ends[np.isin(kinds, (LinkType.PRV, LinkType.PSV))]] = True
         by_pressure = (by_pressure | model.consumers) & ~layout.fixed
         pumps &= ~by_pressure[suction] & ~model.consumers[discharge]
     onward, back = passable & ~layout.fixed[suction], two_way & ~layout.fixed[discharge]
     return {
-        pump: frozenset(fixed[_reached(layout, onward, back, discharge[[pump]])[fixed]].tolist())
+        pump: frozenset(fixed[reached(layout, onward, back, discharge[[pump]])[fixed]].tolist())
         for pump in np.flatnonzero(pumps).tolist()
     }

@@ -7,19 +7,19 @@ from collections import Counter
 import numpy as np
 
 import pipewarden as pw
-from pipewarden_water.epanet.codes import Kind, Status
-from pipewarden_water.epanet.extended import Run, clock_text
+from pipewarden_water.epanet.codes import LinkStatus, LinkType
+from pipewarden_water.epanet.extended import ExtendedRun, clock_text
 from pipewarden_water.epanet.hydraulics import State, require_supply
 from pipewarden_water.epanet.model import Model
 from pipewarden_water.epanet.patterns import DAY, WEEK
 
 _COMPLAINTS = {
-    Status.CANNOT_LIFT: "cannot deliver the head asked",
-    Status.PAST_CURVE: "runs beyond its curve",
-    Status.SHORT_OF_FLOW: "cannot deliver its set flow",
-    Status.SHORT_OF_PRESSURE: "cannot hold its set pressure",
+    LinkStatus.CANNOT_LIFT: "cannot deliver the head asked",
+    LinkStatus.PAST_CURVE: "runs beyond its curve",
+    LinkStatus.SHORT_OF_FLOW: "cannot deliver its set flow",
+    LinkStatus.SHORT_OF_PRESSURE: "cannot hold its set pressure",
 }
-_MOST_STEPS = 1500
+_MOST_STEPS = 1500  # A day at steps of a minute; a finer model is checked for a shorter time.
 
 
 def _counted(kinds: list[str]) -> str:
@@ -75,7 +75,7 @@ def _complaints(model: Model, state: State) -> dict[str, str]:
     if len(low) and not model.outflows.demand_law:
         found["pressure"] = f"negative pressure at {pw.listed([layout.nodes[n].id for n in low])}."
     for status, words in _COMPLAINTS.items():
-        links = np.flatnonzero((state.statuses == status) & (model.kinds >= Kind.PUMP))
+        links = np.flatnonzero((state.statuses == status) & (model.kinds >= LinkType.PUMP))
         if len(links):
             names = pw.listed([layout.links[link].id for link in links])
             found[words] = f"{layout.links[links[0]].kind} {names} {words}."
@@ -87,7 +87,7 @@ def trial_run(model: Model) -> list[str]:
 
     A file that cannot be balanced even at its start is of no use, and raises `SolveError`.
     """
-    run, warnings = Run(model), dict[str, str]()
+    run, warnings = ExtendedRun(model), dict[str, str]()
     for _ in range(_MOST_STEPS):
         when = f"at {clock_text(run.elapsed)} of the model's own run"
         try:

@@ -42,7 +42,7 @@ class LinkValue(IntEnum):
     LEAK_EXPANSION = 27
 
 
-class Kind(IntEnum):
+class LinkType(IntEnum):
     """Types of link. Those after `PUMP` are valves."""
 
     CHECK_PIPE = 0
@@ -65,7 +65,7 @@ class Mode(IntEnum):
     REGULATING = 2
 
 
-class Status(IntEnum):
+class LinkStatus(IntEnum):
     """What a link does. Those before `CLOSED` were shut by the hydraulics."""
 
     CANNOT_LIFT = 0

@@ -18,7 +18,7 @@ from pipewarden_water.epanet.codes import (
     NODE_KINDS,
     US_FLOW_UNITS,
     Count,
-    Kind,
+    LinkType,
     LinkValue,
     Mode,
     NodeValue,
@@ -30,8 +30,7 @@ from pipewarden_water.epanet.head_loss import FOOT
 from pipewarden_water.epanet.model import Model, Outflows
 from pipewarden_water.epanet.patterns import read_patterns
 from pipewarden_water.epanet.rules import RuleReader
-from pipewarden_water.epanet.source import Source
-from pipewarden_water.epanet.splitting import open_project
+from pipewarden_water.epanet.source import InputFile
 
 _SI = {
     "pressure": "Pa(g)",
@@ -95,7 +94,7 @@ class _Reader:
 
     def _links(self) -> tuple[pw.Link, ...]:
         project, links = self.project, []
-        lengths = self.links(LinkValue.LENGTH) * self.length * (self.kinds <= Kind.PIPE)
+        lengths = self.links(LinkValue.LENGTH) * self.length * (self.kinds <= LinkType.PIPE)
         rows = zip(self.kinds.tolist(), lengths.tolist(), self.diameters.tolist(), strict=True)
         for index, (kind, length, diameter) in enumerate(rows, 1):
             start, end = (
@@ -103,13 +102,13 @@ class _Reader:
             )
             vertices = range(1, project.integer("getvertexcount", index) + 1)
             bends = tuple(tuple(project.get("getvertex", "dd", index, n)) for n in vertices)
-            word = "pipe" if kind <= Kind.PIPE else "pump" if kind == Kind.PUMP else "valve"
+            word = "pipe" if kind <= LinkType.PIPE else "pump" if kind == LinkType.PUMP else "valve"
             name = project.text("getlinkid", index)
             links.append(pw.Link(name, start, end, word, length, diameter or None, bends))
         return tuple(links)
 
     def friction(self, formula: str) -> head_loss.PipeFriction:
-        pipes = self.kinds <= Kind.PIPE
+        pipes = self.kinds <= LinkType.PIPE
         roughness_unit = 1e-3 * self.length if formula == "Darcy-Weisbach" else 1.0
         return head_loss.pipe_friction(
             formula,
@@ -148,10 +147,10 @@ class _Reader:
 
     def initial(self) -> tuple[Command, ...]:
         modes, settings = self.links(LinkValue.INITIAL_MODE), self.links(LinkValue.INITIAL_SETTING)
-        plain = command(Kind.PIPE, None)
+        plain = command(LinkType.PIPE, None)
         told = [plain if mode else CLOSED for mode in modes.tolist()]
         for link in np.flatnonzero(
-            (modes == Mode.REGULATING) | (modes * (self.kinds == Kind.PUMP) > 0)
+            (modes == Mode.REGULATING) | (modes * (self.kinds == LinkType.PUMP) > 0)
         ):
             told[link] = command(self.kinds[link], float(settings[link]))
         return tuple(told)
@@ -192,11 +191,11 @@ def _nonzero(values: pw.Array) -> dict[int, float]:
     return {int(position): float(values[position]) for position in np.flatnonzero(values)}
 
 
-def read_model(source: Source, splits: tuple[str, ...] = ()) -> Model:
+def read_model(source: InputFile, splits: tuple[str, ...] = ()) -> Model:
     """Have the engine open the file, and copy out what it read."""
     try:
         with np.errstate(divide="raise", over="raise", invalid="raise"):
-            return _read(open_project(source, splits), source, splits)
+            return _read(Project(source, splits), source, splits)
     except FloatingPointError:
         raise pw.InputError(
             "a pipe, tank or curve has sizes that no loss can be worked out for. Look for a "
@@ -205,7 +204,7 @@ def read_model(source: Source, splits: tuple[str, ...] = ()) -> Model:
         ) from None
 
 
-def _read(project: Project, source: Source, splits: tuple[str, ...]) -> Model:
+def _read(project: Project, source: InputFile, splits: tuple[str, ...]) -> Model:
     reader, patterns = _Reader(project), read_patterns(project)
     layout, tanks = reader.layout, reader.tanks()
     formula = FORMULAS[int(project.option(Option.HEAD_LOSS_FORMULA))]

@@ -10,7 +10,7 @@ from typing import NamedTuple, TypeAlias
 
 import attrs
 
-from pipewarden_water.epanet.codes import Kind, Mode
+from pipewarden_water.epanet.codes import LinkType, Mode
 from pipewarden_water.epanet.patterns import DAY
 
 Variable: TypeAlias = tuple[str, int]
@@ -40,11 +40,11 @@ Commands: TypeAlias = tuple[Command, ...]
 
 def command(kind: int, setting: float | None) -> Command:
     """Return the command that gives a link this setting, or without one opens it fully."""
-    if setting is None or kind == Kind.GPV:
-        return Command(Mode.OPEN, 1.0 if kind == Kind.PUMP else 0.0)
-    if kind > Kind.PUMP:
+    if setting is None or kind == LinkType.GPV:
+        return Command(Mode.OPEN, 1.0 if kind == LinkType.PUMP else 0.0)
+    if kind > LinkType.PUMP:
         return Command(Mode.REGULATING, setting)
-    return Command(Mode.OPEN, setting if kind == Kind.PUMP else 0.0) if setting > 0 else CLOSED
+    return Command(Mode.OPEN, setting if kind == LinkType.PUMP else 0.0) if setting > 0 else CLOSED
 
 
 class Premise(NamedTuple):

@@ -24,21 +24,24 @@ import numpy as np
 import pipewarden as pw
 from pipewarden_water.epanet.codes import (
     FLOW_UNITS,
+    NODE_KINDS,
     PRESSURE_UNITS,
     US_FLOW_UNITS,
     Clock,
     Count,
+    LinkType,
     LinkValue,
     NodeValue,
     Option,
 )
-from pipewarden_water.epanet.source import Source
+from pipewarden_water.epanet.source import InputFile
 
 KILOWATTS_PER_HORSEPOWER = 0.7457
 _INPUT, _REPORT = "network.inp", "report.txt"
 _OPENING = threading.Lock()
 _FIRST_ERROR = 100  # Lower codes are warnings.
 _OUTPUTS: dict[str, Any] = {"i": ctypes.c_int, "l": ctypes.c_long, "d": ctypes.c_double}
+MIDDLE = "~leak~"
 
 
 @functools.cache
@@ -85,7 +88,7 @@ def _open(folder: Path, report: str | None) -> tuple[ctypes.c_void_p, int]:
     return handle, code
 
 
-def _refusal(source: Source, folder: Path) -> pw.InputError:
+def _refusal(source: InputFile, folder: Path) -> pw.InputError:
     handle, code = _open(folder, _REPORT)
     if code < _FIRST_ERROR:
         code = _function("openH")(handle)
@@ -97,10 +100,11 @@ def _refusal(source: Source, folder: Path) -> pw.InputError:
 class Project:
     """An opened file, in its own units except that pressures are in metres.
 
-    Indices passed to `call`, `get` and `text` count from 1, as the toolkit's do.
+    Indices passed to `call`, `get` and `text` count from 1, as the toolkit's do. Each pipe in
+    `splits` is halved by a new last junction, for a leak in its middle.
     """
 
-    def __init__(self, source: Source) -> None:
+    def __init__(self, source: InputFile, splits: tuple[str, ...] = ()) -> None:
         self._source = source
         with tempfile.TemporaryDirectory(prefix="pipewarden-") as folder:
             Path(folder, _INPUT).write_bytes(source.text.encode("ascii"))
@@ -115,6 +119,11 @@ class Project:
         self.set_option(Option.STATUS_REPORT, 0)
         self.pressure_unit = PRESSURE_UNITS[int(self.option(Option.PRESSURE_UNIT))]
         self.set_option(Option.PRESSURE_UNIT, PRESSURE_UNITS.index("m"))
+        if splits:
+            self.call("closeH")
+            for number, pipe in enumerate(splits):
+                _split(self, pipe, f"{MIDDLE}{number}")
+            self.call("openH")
 
     def _correct_engine(self) -> None:
         """Undo two faults that EPANET 2.3 has in reading a file."""
@@ -210,3 +219,25 @@ class Project:
         """Return a curve's points, shape (points, 2)."""
         points = range(1, self.integer("getcurvelen", index) + 1)
         return np.array([self.get("getcurvevalue", "dd", index, point) for point in points])
+
+
+def _split(project: Project, pipe: str, name: str) -> None:
+    link = project.integer("getlinkindex", pipe)
+    middle = project.integer("addnode", name, NODE_KINDS.index("junction"))
+    start, end = project.get("getlinknodes", "ii", link)
+    # A reservoir's elevation is that of its water, which says nothing of where the pipe lies.
+    buried = [
+        n for n in (start, end) if NODE_KINDS[project.integer("getnodetype", n)] != "reservoir"
+    ]
+    heights = [
+        project.number("getnodevalue", n, NodeValue.ELEVATION) for n in buried or (start, end)
+    ]
+    project.set_value(NodeValue.ELEVATION, middle - 1, sum(heights) / len(heights))
+    half = project.integer("addlink", name, LinkType.PIPE, name, project.text("getnodeid", end))
+    project.call("setlinknodes", link, start, middle)
+    shares = {LinkValue.DIAMETER: 1, LinkValue.ROUGHNESS: 1, LinkValue.LENGTH: 0.5}
+    shares |= {LinkValue.MINOR_LOSS: 0.5, LinkValue.LEAK_AREA: 1, LinkValue.LEAK_EXPANSION: 1}
+    for what, share in shares.items():
+        value = share * project.number("getlinkvalue", link, what)
+        project.set_value(what, link - 1, value)
+        project.set_value(what, half - 1, value)

@@ -9,14 +9,14 @@ import numpy as np
 
 import pipewarden as pw
 from pipewarden import limits
-from pipewarden_water.epanet.codes import Clock, Kind, LinkValue, Mode, Status
+from pipewarden_water.epanet.codes import Clock, LinkStatus, LinkType, LinkValue, Mode
 from pipewarden_water.epanet.controls import CLOSED, Command, command
 from pipewarden_water.epanet.hydraulics import Hydraulics, State
 from pipewarden_water.epanet.model import Model
 from pipewarden_water.epanet.rules import NO_SETTING, RULE_CLOSED, RULE_OPEN
 
-_LONGEST_RUN = 2**31 - 1
-_MOST_STEPS = 100_000
+_LONGEST_RUN = 2**31 - 1  # The seconds that the engine can count on Windows.
+_MOST_STEPS = 100_000  # Four weeks at steps of half a minute.
 
 
 def clock_text(seconds: float) -> str:
@@ -24,7 +24,7 @@ def clock_text(seconds: float) -> str:
     return f"{int(seconds // 3600)}:{int(seconds % 3600 // 60):02} h"
 
 
-class Run:
+class ExtendedRun:
     """A run from the file's initial state at the model time `origin`, with `held` links untouched.
 
     At any origin but 0, a link begins as the clock left it the evening before.
@@ -99,11 +99,15 @@ def _command(model: Model, state: State, link: int) -> Command:
     """Return what a link was last told, which for a valve that shut by itself is to regulate."""
     kind, status = int(model.kinds[link]), int(state.statuses[link])
     setting = float(state.settings[link])
-    if kind > Kind.PUMP and kind != Kind.GPV and (setting != 0 or status == Status.ACTIVE):
+    if (
+        kind > LinkType.PUMP
+        and kind != LinkType.GPV
+        and (setting != 0 or status == LinkStatus.ACTIVE)
+    ):
         return command(kind, setting)
-    if status == Status.CLOSED:
+    if status == LinkStatus.CLOSED:
         return CLOSED
-    return command(kind, setting if kind == Kind.PUMP else None)
+    return command(kind, setting if kind == LinkType.PUMP else None)
 
 
 class OwnRun:
@@ -114,7 +118,7 @@ class OwnRun:
 
     def __init__(self, model: Model, origin: float = 0.0) -> None:
         self._model, self._origin = model, origin
-        self._run: Run | None = None
+        self._run: ExtendedRun | None = None
         self._times: list[int] = []
         self._levels: list[pw.Array] = []
         self._commands: list[dict[int, Command]] = []
@@ -144,7 +148,7 @@ class OwnRun:
 
     def _extend(self) -> None:
         model = self._model
-        self._run = run = self._run or Run(model, self._origin)
+        self._run = run = self._run or ExtendedRun(model, self._origin)
         remedy = "Lengthen the file's hydraulic time step, or measure every tank and switched link."
         limits.require_within(len(self._times), _MOST_STEPS, "steps of the own run", remedy)
         try:
@@ -163,7 +167,7 @@ class OwnRun:
 
 def stranded_at_start(model: Model) -> tuple[int, ...]:
     """Return the consumers that the file itself cuts off as its run begins."""
-    run = Run(model)
+    run = ExtendedRun(model)
     try:
         state = run.balance(run.expected_demands())
     except pw.SolveError:

@@ -19,16 +19,9 @@ from pipewarden.capabilities import SteadyState
 from pipewarden.capabilities.operations import FULLY_OPEN
 from pipewarden_water.epanet.boundary import NOISE_BAND, Boundary
 from pipewarden_water.epanet.codes import Mode
-from pipewarden_water.epanet.controls import (
-    CLOSED,
-    Command,
-    Commands,
-    Controller,
-    Ranges,
-    Variable,
-)
+from pipewarden_water.epanet.controls import CLOSED, Command, Commands, Controller, Ranges, Variable
 from pipewarden_water.epanet.model import Model
-from pipewarden_water.epanet.probes import gauge_of, place_of
+from pipewarden_water.epanet.sensors import gauge_of, place_of
 from pipewarden_water.epanet.snapshots import Snapshots
 from pipewarden_water.epanet.switching import status_range
 

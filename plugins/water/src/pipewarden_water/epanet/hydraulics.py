@@ -8,31 +8,31 @@ from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
 import pipewarden as pw
 from pipewarden_water.epanet.codes import (
     Count,
-    Kind,
+    LinkStatus,
+    LinkType,
     LinkValue,
     Mode,
     NodeValue,
     Option,
-    Status,
 )
 from pipewarden_water.epanet.controls import CLOSED, Command
-from pipewarden_water.epanet.model import Model
-from pipewarden_water.epanet.splitting import open_project
+from pipewarden_water.epanet.engine import Project
+from pipewarden_water.epanet.model import Model, reached
 
 _ITERATIONS, _FRESH_FLOWS = 0, 10  # The toolkit's codes for a statistic and for EN_initH.
-_LEAST_TRIALS = 60
+# Files ask for 40 trials at an accuracy of 1e-3, and ours take more. The most bounds the time.
+_TRIALS = (60, 1000)
+# Tried in turn: sensitivities want the first, and rounding keeps some networks from it.
 _ACCURACIES = (1e-6, 1e-5, 1e-4)
-_AT_ONCE = 3
-_MARGIN = 1e-9
-_AT_LIMIT = 1e-7
-_ABSURD_HEAD = 1e5
-_NO_FLOW = 1e-12
+_AT_ONCE = 3  # So few trials at a looser accuracy mean that the closer one failed by rounding.
+# In the file's unit of length: a tank's limits move in by the first, and the second is at a limit.
+_MARGIN, _AT_LIMIT = 1e-9, 1e-7
+_ABSURD_HEAD = 1e5  # m; only water that the engine forces through a shut link gives as much
+_NO_FLOW = 1e-12  # m³/s, which is rounding
 
 
 class State(NamedTuple):
@@ -55,16 +55,12 @@ class State(NamedTuple):
     @property
     def open(self) -> pw.Mask:
         """Which links let flow through."""
-        return self.statuses > int(Status.CLOSED)
+        return self.statuses > int(LinkStatus.CLOSED)
 
 
 def _cut_off(layout: pw.Layout, open_links: bytes) -> pw.Mask:
-    start, end = layout.ends[np.frombuffer(open_links, dtype=np.bool_)].T
-    graph = coo_array((np.ones(len(start)), (start, end)), shape=(len(layout.nodes),) * 2)
-    count, parts = connected_components(graph, directed=False)
-    supplied = np.zeros(count, dtype=np.bool_)
-    supplied[parts[layout.fixed]] = True
-    return ~supplied[parts]
+    passable = np.frombuffer(open_links, dtype=np.bool_)
+    return ~reached(layout, passable, passable, np.flatnonzero(layout.fixed))
 
 
 def require_supply(model: Model, state: State) -> None:
@@ -93,7 +89,7 @@ class Hydraulics:
 
     def __init__(self, model: Model) -> None:
         self.model = model
-        self.project = project = open_project(model.source, model.splits)
+        self.project = project = Project(model.source, model.splits)
         self._nodes, self._links = len(model.layout.nodes), len(model.layout.links)
         self._cut_off = functools.lru_cache(64)(functools.partial(_cut_off, model.layout))
         self._take_out_patterns()
@@ -102,17 +98,19 @@ class Hydraulics:
         if model.outflows.leak_growth is not None:
             scaled += [LinkValue.LEAK_AREA, LinkValue.LEAK_EXPANSION]
         self._as_filed = {what: project.values(what, self._links) for what in scaled}
-        self._throttles = np.flatnonzero(model.kinds == Kind.TCV).tolist()
-        self._sustaining = np.flatnonzero(model.kinds == Kind.PSV).tolist()
+        self._throttles = np.flatnonzero(model.kinds == LinkType.TCV).tolist()
+        self._sustaining = np.flatnonzero(model.kinds == LinkType.PSV).tolist()
         self._resistances: pw.Array | None = None
         self._commands: dict[int, Command] = {}
         self._stale = True
-        self._past_one_way = model.layout.ends[np.isin(model.kinds, (Kind.CHECK_PIPE, Kind.PRV)), 1]
+        self._past_one_way = model.layout.ends[
+            np.isin(model.kinds, (LinkType.CHECK_PIPE, LinkType.PRV)), 1
+        ]
         self._demands = np.zeros(self._nodes)
         filed = project.option(Option.ACCURACY)
         self._accuracies = _ACCURACIES + (filed,) * (filed > _ACCURACIES[-1])
         self._rung, self._accuracy = 0, filed
-        self._trials = min(max(project.option(Option.TRIALS), _LEAST_TRIALS), 1000)
+        self._trials = min(max(project.option(Option.TRIALS), _TRIALS[0]), _TRIALS[1])
         project.set_option(Option.TRIALS, self._trials)
         project.set_option(Option.EXTRA_TRIALS, 0)
         self._enabled = set(project.indices(Count.CONTROLS))
@@ -187,16 +185,16 @@ class Hydraulics:
 
     def _tell(self, link: int, told: Command) -> None:
         project, kind = self.project, int(self.model.kinds[link])
-        if kind == Kind.CHECK_PIPE and told == CLOSED:
-            self._retype(link, Kind.PIPE)
-        if told.mode == Mode.REGULATING or kind == Kind.PUMP:
+        if kind == LinkType.CHECK_PIPE and told == CLOSED:
+            self._retype(link, LinkType.PIPE)
+        if told.mode == Mode.REGULATING or kind == LinkType.PUMP:
             project.set_value(LinkValue.INITIAL_SETTING, link, told.setting)
         if told.mode != Mode.REGULATING:
             project.set_value(LinkValue.INITIAL_MODE, link, told.mode)
-        if kind == Kind.CHECK_PIPE and told != CLOSED:
-            self._retype(link, Kind.CHECK_PIPE)
+        if kind == LinkType.CHECK_PIPE and told != CLOSED:
+            self._retype(link, LinkType.CHECK_PIPE)
 
-    def _retype(self, link: int, kind: Kind) -> None:
+    def _retype(self, link: int, kind: LinkType) -> None:
         """Take a check valve out or put it back: the engine will not close a pipe that has one."""
         self.project.call("closeH")
         self.project.call("setlinktype", ctypes.byref(ctypes.c_int(link + 1)), kind, 0)
@@ -266,7 +264,7 @@ class Hydraulics:
             state = self._state()
         for link, setting in settings.items():
             self.project.set_value(LinkValue.SETTING, link, setting)
-            state.statuses[link], state.settings[link] = Status.SHORT_OF_PRESSURE, setting
+            state.statuses[link], state.settings[link] = LinkStatus.SHORT_OF_PRESSURE, setting
         return state
 
     def _starves(self, valve: int, state: State) -> bool:
@@ -274,7 +272,7 @@ class Hydraulics:
         if state.heads[behind] >= self.model.elevations[behind]:
             return False
         others = state.open & (np.arange(self._links) != valve)
-        active = state.statuses[valve] == Status.ACTIVE
+        active = state.statuses[valve] == LinkStatus.ACTIVE
         return bool(active and self._cut_off(others.tobytes())[behind])
 
     def _run(self) -> None:
@@ -316,9 +314,9 @@ class Hydraulics:
             return values(what, self._nodes) * model.flow_scale
 
         statuses = values(LinkValue.STATE, self._links)
-        cut_off = self._cut_off((statuses > int(Status.CLOSED)).tobytes())
+        cut_off = self._cut_off((statuses > int(LinkStatus.CLOSED)).tobytes())
         # The engine never revisits a valve that failed to regulate, or that shuts off a dead end.
-        if statuses.max() >= int(Status.SHORT_OF_FLOW) or cut_off[self._past_one_way].any():
+        if statuses.max() >= int(LinkStatus.SHORT_OF_FLOW) or cut_off[self._past_one_way].any():
             self._stale = True
         return State(
             heads=values(NodeValue.HEAD, self._nodes) * model.length_scale,

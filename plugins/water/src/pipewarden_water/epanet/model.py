@@ -7,17 +7,18 @@ from functools import cached_property
 
 import attrs
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import coo_array, csr_array
+from scipy.sparse.csgraph import breadth_first_order
 
 import pipewarden as pw
 from pipewarden.capabilities.operations import Tank
 from pipewarden.units import GRAVITY, Units
 from pipewarden_water.epanet import head_loss
-from pipewarden_water.epanet.codes import Kind
+from pipewarden_water.epanet.codes import LinkType
 from pipewarden_water.epanet.controls import CLOSED, Command, Controller, command
 from pipewarden_water.epanet.patterns import Patterns
 from pipewarden_water.epanet.rules import Rules
-from pipewarden_water.epanet.source import Source
+from pipewarden_water.epanet.source import InputFile
 
 
 @attrs.frozen(eq=False)
@@ -45,7 +46,7 @@ class Model:
     `initial_levels`. The file itself cuts off the `stranded` consumers.
     """
 
-    source: Source
+    source: InputFile
     splits: tuple[str, ...]
     layout: pw.Layout
     units: Units
@@ -101,12 +102,12 @@ class Model:
     @cached_property
     def pumps(self) -> frozenset[int]:
         """The links that are pumps."""
-        return frozenset(np.flatnonzero(self.kinds == Kind.PUMP).tolist())
+        return frozenset(np.flatnonzero(self.kinds == LinkType.PUMP).tolist())
 
     @cached_property
     def valves(self) -> frozenset[int]:
         """The links that are valves."""
-        return frozenset(np.flatnonzero(self.kinds > Kind.PUMP).tolist())
+        return frozenset(np.flatnonzero(self.kinds > LinkType.PUMP).tolist())
 
     @cached_property
     def level_ranges(self) -> dict[int, tuple[float, float]]:
@@ -132,8 +133,8 @@ class Model:
     @cached_property
     def setting_scales(self) -> pw.Array:
         """The SI size of the unit in which a `Command` has each link's setting."""
-        scales = dict.fromkeys((Kind.PRV, Kind.PSV, Kind.PBV), self.pascals_per_metre)
-        scales |= {Kind.FCV: self.flow_scale, Kind.PCV: 0.01}
+        scales = dict.fromkeys((LinkType.PRV, LinkType.PSV, LinkType.PBV), self.pascals_per_metre)
+        scales |= {LinkType.FCV: self.flow_scale, LinkType.PCV: 0.01}
         return np.array([scales.get(kind, 1.0) for kind in self.kinds.tolist()])
 
     @cached_property
@@ -171,7 +172,7 @@ class Model:
         if told != CLOSED:
             return told
         kind = int(self.kinds[link])
-        return command(kind, float(self.valve_settings[link]) if kind > Kind.PUMP else None)
+        return command(kind, float(self.valve_settings[link]) if kind > LinkType.PUMP else None)
 
     def factor(self, pattern: int, time: float) -> float:
         """Return one pattern's factor at one time."""
@@ -188,3 +189,14 @@ class Model:
             * self.factor(self.head_patterns.get(node, 0), time)
             for node in self.reservoirs
         }
+
+
+def reached(layout: pw.Layout, forward: pw.Mask, backward: pw.Mask, starts: pw.Indices) -> pw.Mask:
+    """Mark the nodes that are reached along `forward` links and against `backward` ones."""
+    size = len(layout.nodes)
+    entries = np.column_stack([np.full(len(starts), size), starts])
+    tails, heads = np.concatenate([entries, layout.ends[forward], layout.ends[backward, ::-1]]).T
+    graph = coo_array((np.ones(len(tails)), (tails, heads)), shape=(size + 1, size + 1))
+    reached = np.zeros(size + 1, dtype=np.bool_)
+    reached[breadth_first_order(graph.tocsr(), size, return_predecessors=False)] = True
+    return reached[:size]

@@ -15,19 +15,20 @@ from pipewarden.capabilities.steady_state import Demands
 from pipewarden.units import Units
 from pipewarden_water.epanet import checking
 from pipewarden_water.epanet.boundary import role_of
-from pipewarden_water.epanet.codes import Kind
+from pipewarden_water.epanet.codes import LinkType
 from pipewarden_water.epanet.controls import CLOSED
 from pipewarden_water.epanet.history import link_states
-from pipewarden_water.epanet.instruments import usual_sensors
 from pipewarden_water.epanet.model import Model
 from pipewarden_water.epanet.operations import checkable_controls
 from pipewarden_water.epanet.patterns import WEEK
-from pipewarden_water.epanet.probes import place_of
-from pipewarden_water.epanet.simulation import Departures, play
+from pipewarden_water.epanet.sensors import place_of, usual_sensors
+from pipewarden_water.epanet.simulation import Departures, simulate
 from pipewarden_water.epanet.snapshots import Snapshots
 from pipewarden_water.epanet.solution import Snapshot
 
-_SETTINGS = dict.fromkeys((Kind.PRV, Kind.PSV, Kind.PBV), "pressure") | {Kind.FCV: "flow"}
+_SETTINGS = dict.fromkeys((LinkType.PRV, LinkType.PSV, LinkType.PBV), "pressure") | {
+    LinkType.FCV: "flow"
+}
 
 
 @attrs.frozen(eq=False)
@@ -71,10 +72,10 @@ class EpanetNetwork(pw.Network):
             return f'"{at}" is a {kind}, and only a tank has a level. Use "{other}".'
         if quantity not in ("speed", "setting"):
             return None
-        link = Kind(model.kinds[self.layout.link_index[at]])
-        if link <= Kind.PIPE or link == Kind.GPV:
+        link = LinkType(model.kinds[self.layout.link_index[at]])
+        if link <= LinkType.PIPE or link == LinkType.GPV:
             return f'"{at}" has no {quantity}. Use "status" for whether it is open.'
-        if (link == Kind.PUMP) != (quantity == "speed"):
+        if (link == LinkType.PUMP) != (quantity == "speed"):
             return f'a pump has a "speed" and a valve a "setting", and "{at}" is a {link.name}.'
         like, unit = _SETTINGS.get(link, "speed"), channel.unit or "1"
         try:
@@ -176,7 +177,7 @@ class EpanetNetwork(pw.Network):
         if not 0 <= error < 1:
             raise pw.InputError(f"the model error must be at least 0 and below 1, not {error}.")
         real, kinds = self._departures, self._model.kinds
-        resistances = 1 + rng.uniform(-error, error, len(kinds)) * (kinds <= Kind.PIPE)
+        resistances = 1 + rng.uniform(-error, error, len(kinds)) * (kinds <= LinkType.PIPE)
         demands = 1 + rng.uniform(-error, error, len(self.layout.nodes))
         if real.resistances is not None and real.demands is not None:
             resistances, demands = resistances * real.resistances, demands * real.demands
@@ -192,7 +193,7 @@ class EpanetNetwork(pw.Network):
         """Return the true readings of an extended-period run."""
         first = float(scenario.times[0]) - self._origin(dated=scenario.dated)
         real = self.switched(scenario.valves)._departures
-        return play(self._model, real, scenario, first, channels, rng)
+        return simulate(self._model, real, scenario, first, channels, rng)
 
     @property
     def tanks(self) -> Sequence[Tank]:
@@ -203,7 +204,7 @@ class EpanetNetwork(pw.Network):
     def pumps(self) -> Sequence[Pump]:
         """The pumps, with their curves scaled to their usual speed by the affinity laws."""
         model, pumps = self._model, []
-        for link in np.flatnonzero(model.kinds == Kind.PUMP).tolist():
+        for link in np.flatnonzero(model.kinds == LinkType.PUMP).tolist():
             speed, (flows, heads) = model.opened(link).setting, model.curves[link].points.T
             name = self.layout.links[link].id
             pumps.append(Pump(name, flows * speed, heads * speed**2, link in model.modulated))

@@ -9,13 +9,13 @@ from typing import TypeAlias
 import attrs
 
 from pipewarden.capabilities.operations import Condition, Control
-from pipewarden_water.epanet.codes import Kind
+from pipewarden_water.epanet.codes import LinkType
 from pipewarden_water.epanet.controls import CLOCK, CLOSED, IS_ACTIVE, IS_CLOSED, Premise, Trigger
 from pipewarden_water.epanet.model import Model
 from pipewarden_water.epanet.patterns import DAY
-from pipewarden_water.epanet.probes import gauge_of
+from pipewarden_water.epanet.sensors import gauge_of
 
-_MOST_ALTERNATIVES = 64
+_MOST_ALTERNATIVES = 64  # Each OR multiplies them; a rule with more is checked in part.
 
 _Alternatives: TypeAlias = list[tuple[Condition, ...]]
 
@@ -59,7 +59,7 @@ def _conditions(model: Model, premise: Premise, inside: bool) -> _Alternatives:
     if variable == "status":
         status = round(low)
         # The engine tells an open valve from an active one, which a status reading cannot.
-        if status == IS_ACTIVE or (status != IS_CLOSED and model.kinds[place] > Kind.PUMP):
+        if status == IS_ACTIVE or (status != IS_CLOSED and model.kinds[place] > LinkType.PUMP):
             return []
         at = model.layout.links[place].id
         return [(Condition("status", at, inside != (status == IS_CLOSED), 0.5),)]

@@ -13,14 +13,43 @@ from pipewarden.units import GRAVITY, conversion
 from pipewarden_water.epanet.codes import NodeValue, Option
 from pipewarden_water.epanet.contents import read_model
 from pipewarden_water.epanet.controls import Command
-from pipewarden_water.epanet.extended import Run, clock_text
+from pipewarden_water.epanet.engine import MIDDLE
+from pipewarden_water.epanet.extended import ExtendedRun, clock_text
 from pipewarden_water.epanet.hydraulics import State, require_supply
 from pipewarden_water.epanet.model import Model
-from pipewarden_water.epanet.probes import locate
-from pipewarden_water.epanet.splitting import MIDDLE
-from pipewarden_water.epanet.wandering import Wandering
+from pipewarden_water.epanet.sensors import locate
 
+_MEMORY = 6 * 3600.0
+_DISTRICTS = 8
+_SHARES = np.sqrt([0.25, 0.25, 0.5])
 _MOST_STEPS = 5_000_000
+_EVENT_STEP = 360  # s; controls and rules cut a run into steps about this short at worst
+
+
+class _DemandNoise:
+    """Log-normal factors with mean 1 and relative standard deviation `spread`.
+
+    A quarter of the variance is common to the town, a quarter to a district, and half is a node's
+    own. Each part is an Ornstein-Uhlenbeck process that forgets in six hours.
+    """
+
+    def __init__(self, layout: pw.Layout, spread: float, rng: np.random.Generator) -> None:
+        nodes = len(layout.nodes)
+        centres = rng.choice(nodes, min(_DISTRICTS, nodes), replace=False)
+        districts = layout.distances(centres).argmin(axis=0)
+        self._parts = np.stack([0 * districts, 1 + districts, 1 + _DISTRICTS + np.arange(nodes)])
+        self._sigma, self._rng = float(np.sqrt(np.log1p(spread**2))), rng
+        self._values = rng.standard_normal(1 + _DISTRICTS + nodes)
+
+    def after(self, seconds: float) -> pw.Array:
+        """Move on in time, and return each node's factor."""
+        kept = np.exp(-seconds / _MEMORY)
+        fresh = self._rng.standard_normal(len(self._values))
+        self._values = kept * self._values + np.sqrt(1 - kept**2) * fresh
+        factors: pw.Array = np.exp(
+            self._sigma * (_SHARES @ self._values[self._parts] - self._sigma / 2)
+        )
+        return factors
 
 
 @attrs.frozen(eq=False)
@@ -68,7 +97,7 @@ def _with_halves(
 class _Leaks:
     """A leak with a flow is an extra demand, and one with an area an emitter."""
 
-    def __init__(self, run: Run, leaks: Sequence[pw.Leak]) -> None:
+    def __init__(self, run: ExtendedRun, leaks: Sequence[pw.Leak]) -> None:
         model = run.model
         self._run, self._leaks = run, leaks
         middles = int(np.sum(~model.layout.fixed)) - len(model.splits)
@@ -116,7 +145,7 @@ class _Leaks:
         return bool(dry)
 
 
-def play(
+def simulate(
     model: Model,
     real: Departures,
     scenario: pw.Scenario,
@@ -132,12 +161,12 @@ def play(
     origin = first // model.cycle * model.cycle
     lag = scenario.times[0] - (first - origin)
     stops = np.round(scenario.times - lag)
-    steps = stops[-1] / min(model.patterns.hydraulic_step, 360)
+    steps = stops[-1] / min(model.patterns.hydraulic_step, _EVENT_STEP)
     limits.require_within(steps, _MOST_STEPS, "hydraulic steps", "Simulate a shorter record.")
-    run = Run(model, origin, real.held, real.resistances)
+    run = ExtendedRun(model, origin, real.held, real.resistances)
     leaks = _Leaks(run, scenario.leaks)
     spread = scenario.demand_noise
-    wandering = Wandering(model.layout, spread, rng) if spread else None
+    noise = _DemandNoise(model.layout, spread, rng) if spread else None
     probes = locate(model, [(channel.quantity, channel.at) for channel in channels])
     own = np.flatnonzero([not node.id.startswith(MIDDLE) for node in model.layout.nodes])
     values, row, before = np.empty((len(stops), len(channels))), 0, 0
@@ -145,8 +174,8 @@ def play(
         demands = run.expected_demands()
         demands[own] = scenario.demands_at(lag + run.elapsed, demands[own])
         demands *= 1.0 if real.demands is None else real.demands
-        if wandering:
-            demands *= wandering.after(run.elapsed - before)
+        if noise:
+            demands *= noise.after(run.elapsed - before)
         before = run.elapsed
         asked = demands + leaks.open(lag + run.elapsed) if scenario.leaks else demands
         try:

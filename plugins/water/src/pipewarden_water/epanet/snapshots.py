@@ -12,13 +12,19 @@ import numpy as np
 
 import pipewarden as pw
 from pipewarden_water.epanet.adjoint import Adjoint
-from pipewarden_water.epanet.boundary import Boundary, Role, boundary_of, imposable_pumps, role_of
-from pipewarden_water.epanet.codes import Kind, NodeValue, Status
+from pipewarden_water.epanet.boundary import (
+    Boundary,
+    BoundaryRole,
+    boundary_of,
+    imposable_pumps,
+    role_of,
+)
+from pipewarden_water.epanet.codes import LinkStatus, LinkType, NodeValue
 from pipewarden_water.epanet.controls import CLOSED, Command
 from pipewarden_water.epanet.extended import OwnRun
 from pipewarden_water.epanet.hydraulics import Hydraulics, State, require_supply
 from pipewarden_water.epanet.model import Model
-from pipewarden_water.epanet.probes import Probes, locate
+from pipewarden_water.epanet.sensors import Probes, locate
 from pipewarden_water.epanet.switching import Switching
 
 _SUNK = 1e4  # m, deeper than any pressure that a demand could ask for
@@ -37,7 +43,7 @@ class Snapshots(threading.local):
         self.warm = False
         self._own_run = OwnRun(model)
         self._locate = functools.lru_cache(32)(functools.partial(locate, model))
-        self._roles: dict[pw.Channel, Role] = {}
+        self._roles: dict[pw.Channel, BoundaryRole] = {}
         self._levels: dict[int, float] = {}
         self._sunk: set[int] = set()
 
@@ -57,7 +63,9 @@ class Snapshots(threading.local):
     def adjoint(self) -> Adjoint:
         """The pattern of the network's Jacobian."""
         layout = self.model.layout
-        return Adjoint(layout.ends, len(layout.nodes), np.flatnonzero(self.model.kinds > Kind.PUMP))
+        return Adjoint(
+            layout.ends, len(layout.nodes), np.flatnonzero(self.model.kinds > LinkType.PUMP)
+        )
 
     def probes(self, channels: Sequence[pw.Channel]) -> Probes:
         """Return what these sensors read."""
@@ -68,7 +76,7 @@ class Snapshots(threading.local):
         roles = [self._roles.get(channel) or self._role(channel) for channel in readings]
         return boundary_of(self.model, roles, [float(reading) for reading in readings.values()])
 
-    def _role(self, channel: pw.Channel) -> Role:
+    def _role(self, channel: pw.Channel) -> BoundaryRole:
         role = role_of(self.model, self.pumps, channel)
         if role is None:
             raise pw.InputError(f'sensor "{channel.id}" is not one of the boundary channels.')
@@ -143,7 +151,7 @@ class Snapshots(threading.local):
             state = self._balanced()
             for link, flow in boundary.flows.items():
                 if boundary.statuses[link]:
-                    state.flows[link], state.statuses[link] = flow, int(Status.OPEN)
+                    state.flows[link], state.statuses[link] = flow, int(LinkStatus.OPEN)
                     state.settings[link] = switching.commands[link].setting
             if boundary.flows:
                 state = state._replace(asked=demands, delivered=state.delivered - drawn + demands)

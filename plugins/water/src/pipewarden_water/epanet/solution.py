@@ -10,10 +10,9 @@ import numpy as np
 import pipewarden as pw
 from pipewarden import limits
 from pipewarden.capabilities.steady_state import Sensitivities
-from pipewarden_water.epanet.adjoint import Terms
+from pipewarden_water.epanet.adjoint import Terms, delivery, linearise, loss_per_setting
 from pipewarden_water.epanet.boundary import Boundary
 from pipewarden_water.epanet.hydraulics import State
-from pipewarden_water.epanet.linearisation import delivery, linearise, loss_per_setting
 from pipewarden_water.epanet.snapshots import Snapshots
 
 

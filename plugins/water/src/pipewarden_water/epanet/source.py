@@ -29,7 +29,7 @@ _ABSURD = re.compile(r"[-+]?(nan|inf|infinity|[\d.]+e\+?0*([3-9]\d|\d{3,}))", re
 
 
 @attrs.frozen(slots=False)
-class Source:
+class InputFile:
     """An input file line for line, without comments and without what names another file.
 
     The engine misreads a line with a quoted space, and counts an id's length in bytes. So each word
@@ -114,7 +114,7 @@ def _for_engine(word: str, aliases: dict[str, str]) -> str:
     return aliases.setdefault(word, f"{_PREFIX.findall(word)[0]}~{len(aliases)}~")
 
 
-def read_source(path: Path) -> Source:
+def read_source(path: Path) -> InputFile:
     """Read an input file. Each line is tagged with its number, which the engine quotes back."""
     rows: list[tuple[str, list[str]]] = []
     section, aliases = "", dict[str, str]()
@@ -145,4 +145,4 @@ def read_source(path: Path) -> Source:
         if len(words) > _MOST_WORDS
     ]
     lines = [f"{' '.join(words)} ;{n}" if words else "" for n, (_, words) in enumerate(rows, 1)]
-    return Source(path, "\n".join(lines) + "\n", aliases, tuple(notes[:1]))
+    return InputFile(path, "\n".join(lines) + "\n", aliases, tuple(notes[:1]))

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Mapping
 
 from pipewarden.capabilities.operations import FULLY_OPEN
 from pipewarden_water.epanet.boundary import Boundary
-from pipewarden_water.epanet.codes import Kind, Status
+from pipewarden_water.epanet.codes import LinkStatus, LinkType
 from pipewarden_water.epanet.controls import (
     CLOSED,
     IS_ACTIVE,
@@ -76,7 +76,7 @@ def _solved(model: Model, state: State, variable: Variable) -> float:
         case "flow":
             return abs(float(state.flows[place]))
         case "status":
-            active = state.statuses[place] == Status.ACTIVE
+            active = state.statuses[place] == LinkStatus.ACTIVE
             return IS_ACTIVE if active else IS_OPEN if state.open[place] else IS_CLOSED
         case "setting":
             return float(state.settings[place])
@@ -116,7 +116,7 @@ class Switching:
         self.given |= boundary.statuses
         self.commands = dict(self._fixed)
         self._speeds = {
-            link: command(Kind.PUMP, model.factor(pattern, time))
+            link: command(LinkType.PUMP, model.factor(pattern, time))
             for link, pattern in model.speed_patterns.items()
         }
         for link, told in self._speeds.items():

@@ -19,6 +19,9 @@ DENSITY = 1000.0
 UNITS = Units(
     si={"head": "m", "pressure": "Pa(g)", "flow": "m3/s"}, own={"pressure": "m"}, density=DENSITY
 )
+_STEPS_OF_VALVE = 24  # A simulation resolves the valve's stroke in this many.
+_SAFE_SURGE = 0.25  # The share of the pressure head to which a large surge is cut back.
+_USUAL_STROKE = 0.15  # In travel times: short enough that a leak's echo stands apart.
 
 
 @attrs.frozen
@@ -32,10 +35,10 @@ class Manoeuvre:
     @classmethod
     def usual(cls, main: Main) -> Manoeuvre:
         """Return a brisk test that halves the flow, or less if the surge would be unsafe."""
-        bearable = min(main.pressure_head(0.0), main.pressure_head(main.length)) / 4
+        bearable = min(main.pressure_head(0.0), main.pressure_head(main.length)) * _SAFE_SURGE
         surge = main.impedance * main.flow
         closure = bearable / surge if surge > 2 * bearable else 0.5
-        return cls(main.travel_time, 0.15 * main.travel_time, closure)
+        return cls(main.travel_time, _USUAL_STROKE * main.travel_time, closure)
 
     def shut(self, times: pw.Array) -> pw.Array:
         """Return the share of the flow that is shut off, which grows along half a cosine."""
@@ -75,7 +78,10 @@ class WaterPipe(pw.Network):
 
     @property
     def parameters(self) -> Mapping[str, Parameter]:
-        """The wave speed, Darcy's factor, the steady flow, and the drag of oscillating flow."""
+        """The wave speed, Darcy's factor, the steady flow, and the drag of oscillating flow.
+
+        Each spread is how far a handbook value or an operator's estimate is commonly off.
+        """
         main = self.main
         return {
             "wave_speed": Parameter(main.wave_speed, 0.2 * main.wave_speed, 0.5 * main.wave_speed),
@@ -113,7 +119,7 @@ class WaterPipe(pw.Network):
         self, channels: Sequence[pw.Channel], step: float, traces: pw.Array
     ) -> tuple[pw.Array, Mapping[str, pw.Array]]:
         """Replay the last pressure sensor's traces, and return what is not linear in the rest."""
-        from pipewarden_water.pipe.hammer import nonlinear_part
+        from pipewarden_water.pipe.characteristics import nonlinear_part
 
         at, of_flow, scales = _sites(channels)
         last = int(np.argmax(np.where(of_flow, 0, at)))
@@ -152,7 +158,7 @@ class WaterPipe(pw.Network):
         self, scenario: pw.Scenario, channels: Sequence[pw.Channel], rng: np.random.Generator
     ) -> pw.Array:
         """Move the valve, unless the scenario is quiet, and return what the sensors would read."""
-        from pipewarden_water.pipe.hammer import play
+        from pipewarden_water.pipe.characteristics import simulate
 
         if scenario.valves:
             raise pw.InputError(
@@ -167,7 +173,7 @@ class WaterPipe(pw.Network):
         main, test = self.main, self.manoeuvre
         at, of_flow, scales = _sites(channels)
         valve = None if scenario.quiet else lambda times: -main.flow * test.shut(times)
-        head, flow = play(main, valve, test.time / 24, scenario, at)
+        head, flow = simulate(main, valve, test.time / _STEPS_OF_VALVE, scenario, at)
         datum = np.where([c.quantity == "pressure" for c in channels], main.height(at), 0.0)
         return np.asarray(np.where(of_flow, flow, head - datum) * scales)
 

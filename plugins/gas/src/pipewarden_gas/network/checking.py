@@ -13,6 +13,8 @@ from pipewarden.units import Units
 from pipewarden_gas.network.hydraulics import Hydraulics
 from pipewarden_gas.network.solution import GasSolution
 
+_TOLERANCE = 1e-6  # As a share of the scale, by which a state must break a limit to be named.
+
 
 def description(hydraulics: Hydraulics, valves: bytes, units: Units) -> dict[str, str]:
     """Return the label and value of each line."""
@@ -52,20 +54,22 @@ def warnings(hydraulics: Hydraulics, solution: GasSolution, units: Units) -> lis
     excess = np.nan_to_num(np.maximum(least - pressures, pressures - most))
     outside = [
         f"{layout.nodes[node].id} ({pressure.from_si(pressures[node]):.4g} {pressure.unit})"
-        for node in np.argsort(-excess)[: np.count_nonzero(excess > 1e-6 * hydraulics.pressure)]
+        for node in np.argsort(-excess)[
+            : np.count_nonzero(excess > _TOLERANCE * hydraulics.pressure)
+        ]
     ]
     cut_off = [layout.nodes[node].id for node in np.flatnonzero(np.isnan(pressures))]
     backward = [
         connection.link.id
         for connection, flow in zip(elements.connections, solution.flows, strict=True)
-        if connection.ratio > 1 and flow < -1e-6 * hydraulics.flow
+        if connection.ratio > 1 and flow < -_TOLERANCE * hydraulics.flow
     ]
     missed = [
         connection.link.id
         for connection, open_, outlet in zip(
             elements.connections, solution.open, pressures[layout.ends[:, 1]], strict=True
         )
-        if open_ and connection.set_point and outlet < connection.set_point * (1 - 1e-5)
+        if open_ and connection.set_point and outlet < connection.set_point * (1 - 10 * _TOLERANCE)
     ]
     return [
         f"{what}: {pw.listed(names)}."

@@ -1,7 +1,8 @@
-"""Which of a network's numbers each sensor reads."""
+"""Which of a network's numbers each sensor reads, and the sensors that a utility would have."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -11,13 +12,14 @@ import numpy as np
 import pipewarden as pw
 from pipewarden.capabilities.operations import FULLY_OPEN
 from pipewarden_water.epanet.adjoint import Terms
-from pipewarden_water.epanet.codes import Status
+from pipewarden_water.epanet.codes import LinkStatus, LinkType
 from pipewarden_water.epanet.hydraulics import State
 from pipewarden_water.epanet.model import Model
 
 HEAD, DEMAND, FLOW, STATUS, SPEED, SETTING = range(6)
 _SOURCES = {"pressure": HEAD, "head": HEAD, "level": HEAD, "demand": DEMAND, "injection": DEMAND}
 _SOURCES |= {"flow": FLOW, "status": STATUS, "speed": SPEED, "setting": SETTING}
+_LOGGERS = (3, 40)  # The fewest and most by default; between them, the root of the nodes.
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -73,14 +75,18 @@ class Probes:
             elif source <= FLOW:
                 values[rows] = (consumed if source == DEMAND else state.flows)[places]
             elif source == STATUS:
-                values[rows] = state.statuses[places] > int(Status.CLOSED)
+                values[rows] = state.statuses[places] > int(LinkStatus.CLOSED)
             elif source == SPEED:
-                values[rows] = state.settings[places] * (state.statuses[places] != Status.CLOSED)
+                values[rows] = state.settings[places] * (
+                    state.statuses[places] != LinkStatus.CLOSED
+                )
             else:
                 settings, statuses = state.settings[places], state.statuses[places]
-                idle = np.where(statuses > Status.CLOSED, FULLY_OPEN / self.scales[rows], np.nan)
+                idle = np.where(
+                    statuses > LinkStatus.CLOSED, FULLY_OPEN / self.scales[rows], np.nan
+                )
                 values[rows] = np.where(
-                    (settings != 0) | (statuses == Status.ACTIVE), settings, idle
+                    (settings != 0) | (statuses == LinkStatus.ACTIVE), settings, idle
                 )
         if len(self.meters):
             values[self.meters] = self.inflows @ state.flows
@@ -128,3 +134,35 @@ def locate(model: Model, sensors: Sequence[tuple[str, str]]) -> Probes:
         meters=meters,
         inflows=(end == places[meters, None]) * 1.0 - (start == places[meters, None]),
     )
+
+
+def _spread_out(layout: pw.Layout, eligible: pw.Mask, count: int) -> list[int]:
+    """Pick nodes one by one, each the farthest from the supplies and from those picked before."""
+    distance = layout.distances(np.flatnonzero(layout.fixed)).min(axis=0)
+    chosen: list[int] = []
+    for _ in range(min(count, int(eligible.sum()))):
+        distance[chosen] = -1
+        chosen.append(int(np.where(eligible, distance, -2).argmax()))
+        distance = np.minimum(distance, layout.distances(np.array(chosen[-1:]))[0])
+    return sorted(chosen)
+
+
+def usual_sensors(model: Model) -> list[pw.Channel]:
+    """Return levels, supply and pump flows, the statuses of operated links, and some loggers."""
+    layout = model.layout
+    consumers = model.consumers
+    count = min(max(round(math.sqrt(len(layout.nodes))), _LOGGERS[0]), _LOGGERS[1])
+    loggers = _spread_out(layout, consumers if consumers.any() else ~layout.fixed, count)
+    pumps = model.kinds == LinkType.PUMP
+    metered = pumps | np.isin(layout.ends, model.reservoirs).any(axis=1)
+    places = {
+        "pressure": [layout.nodes[node].id for node in loggers],
+        "flow": [layout.links[link].id for link in np.flatnonzero(metered)],
+        "level": [tank.node for tank in model.tanks.values()],
+        "status": [layout.links[link].id for link in model.operated],
+    }
+    return [
+        pw.Channel(f"{quantity[0].upper()}_{at}", quantity, at, model.units.own.get(quantity))
+        for quantity, ids in places.items()
+        for at in ids
+    ]
