@@ -1,6 +1,7 @@
 import math
 
 import attrs
+import pandas as pd
 import pytest
 
 import pipewarden as pw
@@ -61,3 +62,11 @@ def test_the_search_is_measured_along_pipes_of_100_and_300_m(record, findings, w
     result = pw.Result(findings, case=pw.Case(record.network, record.readings))
     tally = score(result, record, simulated=True)
     assert (tally["walks"], tally["named"], tally["wrong"]) == (walks, named, wrong)
+
+
+def test_labels_keep_to_the_wall_clock_when_summer_time_begins(tmp_path):
+    hours = pd.date_range("2024-03-31", periods=8, freq="h", tz="Europe/Berlin", name="time")
+    readings = pw.load_readings(pd.DataFrame({"q": range(8)}, hours))
+    (path := tmp_path / "labels.csv").write_text("start,end\n2024-03-31 01:00,2024-03-31 05:00\n")
+    (label,) = read_labels(path, None, readings)
+    assert (label.start, label.end) == (readings.times[1], readings.times[4])

@@ -11,6 +11,7 @@ import os
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from datetime import timedelta
 from pathlib import Path
 from typing import Any
 
@@ -316,6 +317,9 @@ def read_labels(
         np.where(np.isnan(starts), -np.inf, starts),
         np.where(np.isnan(ends), np.inf, ends),
     )
+    for times in (starts, ends) if readings.dated else ():  # Labels are on the wall clock.
+        dates_given = [pw.EPOCH + timedelta(seconds=time) for time in times[np.isfinite(times)]]
+        times[np.isfinite(times)] = [readings.clock.seconds(date) for date in dates_given]
     for row, place in enumerate(places):
         if ends[row] < starts[row]:
             raise table.error("the event ends before it starts.", row)
