@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from topology_grids import gaslib
-from topology_paper import curve, engines, observations, placement
+from topology_paper import curve, engines, observations, placement, published
 from topology_random import robustness
 from topology_town import ltown, replica
 
 PARTS = {
     "observations": observations,
+    "published": published,
     "curve": curve,
     "engines": engines,
     "placement": placement,

@@ -24,6 +24,7 @@ from pipewarden_topology_glrt.valves import Valves
 PFA = 0.001
 TRIALS = 2048
 CURVE_TRIALS = 1024
+PUBLISHED_TRIALS = 512
 ENGINE_TRIALS = 4
 REPEATS = 5
 SEARCHES: tuple[Literal["guided", "exhaustive"], ...] = ("guided", "exhaustive")
@@ -126,6 +127,20 @@ def observations() -> None:
         )
     columns = ["Table IX", "Predicted need", "Used", "P_d", "Exact valves", "False alarms"]
     show(f"Observations, {TRIALS} records each way", ["Case", *columns], rows)
+
+
+def published() -> None:
+    """Run the paper's own two steps at the observations of its Table IX."""
+    detector, rows = TopologyGlrt(published=True), []
+    for case in CASES:
+        changed, same = (
+            [detector.detect(c) for c in case.records(states, case.table_ix, PUBLISHED_TRIALS)]
+            for states in (case.actual, case.believed)
+        )
+        named = sum(_named(result) == case.changed for result in changed)
+        rows.append([case, sum(r.alarm for r in changed), named, sum(r.alarm for r in same)])
+    columns = ["Case", "Alarms", "Exact valves", "False alarms"]
+    show(f"As published, {PUBLISHED_TRIALS} records each way", columns, rows)
 
 
 def curve() -> None:

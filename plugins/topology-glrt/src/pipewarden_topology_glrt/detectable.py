@@ -23,13 +23,28 @@ from pipewarden_topology_glrt.forecast import (
     covariance_of,
     effects_of,
 )
-from pipewarden_topology_glrt.observable import MOST_CELLS, jacobian, state_bounds, worst_bounds
+from pipewarden_topology_glrt.observable import (
+    MEANINGS,
+    MOST_CELLS,
+    jacobian,
+    state_bounds,
+    worst_bounds,
+)
 from pipewarden_topology_glrt.priors import ErrorSizes, InputLayout
 from pipewarden_topology_glrt.signatures import VISIBLE
 from pipewarden_topology_glrt.significance import SignificanceLevels, separation_needed
 from pipewarden_topology_glrt.sites import DesignPoint, candidates_of, cost_of
 from pipewarden_topology_glrt.valves import Valves
 
+_MEANINGS = {
+    "changes_detectable": "Single valve changes that are detected as surely as wanted",
+    "changes_too_faint": "Changes that show, but less surely",
+    "changes_unseen": "Changes that no sensor considered would show",
+    "changes_cutting_supply": "Changes after which the demands cannot be met",
+    "hardest_change": "The visible change that needs most observations",
+    "detection_probability": "The chance of detecting that change",
+    "observations_needed": "Rows of readings that it needs; none if no number is enough",
+}
 _DEFAULT_SITES = 2_000  # The covariance of all sites on offer is held in full.
 _ROUNDS, _OVERSHOOT = 4, 1.05  # A missed goal is raised by a little more than was lacking.
 _NEGLIGIBLE = 1e-6  # The price of a free sensor, so that gains still rank those.
@@ -125,6 +140,7 @@ def plan_detectable(
         [*warnings, *outlook.warnings()],
         outlook.details() | {"cramer_rao": bounds},
         outlook.figures(),
+        meanings=MEANINGS | _MEANINGS,
     )
 
 

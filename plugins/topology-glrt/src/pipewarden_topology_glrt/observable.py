@@ -14,6 +14,16 @@ from pipewarden.limits import require_within
 from pipewarden_topology_glrt.sites import DesignPoint, candidates_of, cost_of
 from pipewarden_topology_glrt.valves import BELIEVED, Valves
 
+MEANINGS = {
+    "cost": "What the new sensors cost together",
+    "new_sensors": "Sensors to add",
+    "rank": "How many of the unknown demands the sensors fix",
+    "unknowns": "Consumers whose demand must be found",
+    "worst_pressure_sd": "The least error that can be reached at the worst-known pressure",
+    "worst_flow_sd": "The least error that can be reached at the worst-known flow",
+    "pressure_unit": "The unit of that pressure",
+    "flow_unit": "The unit of that flow",
+}
 _UNMOVED = 1e-6
 """A sensor that no demand moves by this many sigmas shows only the solver's rounding."""
 _INDEPENDENT = 1e-7
@@ -73,7 +83,13 @@ def plan_observable(survey: pw.Survey, engine: str, topology: str) -> pw.Plan:
             "no sensor is redundant, so any valve states fit the readings. To verify valves, "
             "add to this layout with the method detectable."
         )
-    return pw.Plan([*survey.installed, *(channels[k] for k in new)], metrics, warnings, details)
+    return pw.Plan(
+        [*survey.installed, *(channels[k] for k in new)],
+        metrics,
+        warnings,
+        details,
+        meanings=MEANINGS,
+    )
 
 
 def _close_most(valves: Valves) -> SteadyState:
