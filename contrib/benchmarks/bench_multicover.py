@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Callable, Mapping
 from functools import partial
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -22,10 +23,23 @@ FILES = {
     "BWSN 2": "epanet/BWSN_Network_2.inp",
     "ky3": "epanet/ky3.inp",
     "Hanoi": "epanet/Hanoi.inp",
+    "L-Town": "battledim/L-TOWN.inp",
     "GasLib-40": "gaslib/GasLib-40.net",
 }
 TABLE_2 = {2: (0.843, 0.8254), 3: (0.7659, 0.7320), 4: (0.6783, 0.606)}
 TABLE_3 = {20: (0.19, 0.299), 30: (0.11, 0.175), 40: (0.057, 0.084)}
+SEARCHES: dict[str, dict[str, Any]] = {
+    "greedy": {"refine": False},
+    "default": {},
+    "pairs alone": {"objective": "pairs"},
+}
+CASES = [
+    *(("BWSN 1", 30, e) for e in (2, 3, 4)),
+    ("ky3", 60, 2),
+    ("ky3", 60, 4),
+    ("L-Town", 33, 1),
+    ("BWSN 2", 200, 2),
+]
 SIZES = {20: 8.1, 30: 5.2, 40: 4.5}
 
 
@@ -47,10 +61,13 @@ def paper() -> None:
     for errors, (new, base) in TABLE_2.items():
         plain = metrics(network, budget=30, errors=errors, refine=False)["good"]
         scored = metrics(network, sensors=trusting, errors=errors)["good"]
-        seeds = [metrics(network, budget=30, errors=errors, seed=s)["good"] for s in range(10)]
+        seeds = [
+            metrics(network, budget=30, errors=errors, objective="pairs", seed=s)["good"]
+            for s in range(10)
+        ]
         rows.append((errors, new, plain, base, scored, seeds[0], min(seeds)))
     columns = ["e", "Paper", "Greedy", "Paper, placed for e = 0", "Greedy, placed for e = 0"]
-    show("Good pairs, BWSN 1, 30 sensors", [*columns, "Default", "Worst of 10 seeds"], rows)
+    show("Good pairs, BWSN 1, 30 sensors", [*columns, "Pairs alone", "Worst of 10 seeds"], rows)
     table = []
     for budget, printed in TABLE_3.items():
         two, three = (metrics(network, budget=budget, errors=e, refine=False) for e in (2, 3))
@@ -62,12 +79,11 @@ def paper() -> None:
     show("The greedy's outputs on BWSN 1", columns, table)
 
 
-def placed(name: str, budget: int, refine: bool) -> tuple[float, Mapping[str, Any]]:
-    """Time a whole placement for two liars, after a small one has done the imports."""
+def placed(name: str, options: Mapping[str, Any]) -> tuple[float, Mapping[str, Any]]:
+    """Time a whole placement, after a small one has done the imports."""
     network = load(name)
     metrics(load("Hanoi"), budget=1)
-    work = partial(metrics, network, budget=budget, errors=2, refine=refine)
-    return timed(work, repeats=1 if refine else 3)
+    return timed(partial(metrics, network, **options))
 
 
 def dense_greedy(problem: CoverProblem) -> list[int]:
@@ -85,22 +101,34 @@ def dense_greedy(problem: CoverProblem) -> list[int]:
     return chosen
 
 
-def scale() -> None:
-    """Place sensors in a city, and race the greedy against a dense one."""
-    keys = ["good", "uncorrectable", "localisation_size", "unheard"]
-    rows = []
-    for refine in (False, True):
-        seconds = {}
-        for name, budget in (("ky3", 60), ("BWSN 1", 30), ("BWSN 2", 200)):
-            _, peak, (seconds[name], found) = in_fresh_process(
-                partial(placed, name, budget, refine)
-            )
-            cost = (seconds[name], seconds[name] / seconds["ky3"], round(peak))
-            search = "default" if refine else "greedy"
-            rows.append((f"{name}, {budget}", search, *cost, *(found[key] for key in keys)))
-    columns = ["Network, sensors", "Search", "Seconds", "Times ky3", "Peak MB", *keys]
-    show("Whole placements for e = 2, metrics included", columns, rows)
+def searches() -> None:
+    """Compare the three searches on the paper's cases, a town and a city."""
+    keys, rows = ["good", "unheard", "localisation_size", "uncorrectable"], []
+    for (name, budget, errors), search in product(CASES, SEARCHES):
+        options = {"budget": budget, "errors": errors, **SEARCHES[search]}
+        _, peak, (seconds, found) = in_fresh_process(partial(placed, name, options))
+        rows.append(
+            (f"{name}, {budget}", errors, search, *map(found.get, keys), seconds, round(peak))
+        )
+    show("Whole placements", ["Network, sensors", "e", "Search", *keys, "Seconds", "Peak MB"], rows)
 
+
+def towns() -> None:
+    """Hold the default against the greedy on other networks, with a sensor to ten nodes."""
+    keys, rows = ["good", "unheard", "localisation_size"], []
+    for model in sorted(shared().glob("data/towns/*/model.inp")):
+        network = pw.load_network(model)
+        assert isinstance(network, Graph)
+        if not model.parent.name.lower().startswith("bwsn"):
+            budget = len(network.layout.nodes) // 10
+            plan = pw.place(network, "multicover", budget=budget, errors=1)
+            pairs = (f"{plan.details['greedy'][k]:.4g} → {plan.metrics[k]:.4g}" for k in keys)
+            rows.append((model.parent.name, budget, *pairs))
+    show("From the greedy to the default, e = 1", ["Network", "Sensors", *keys], rows)
+
+
+def speed() -> None:
+    """Race the greedy against a dense one."""
     problem = offers(pw.Survey(load("ky3"), 60), pw.method("multicover", errors=2)).problem
     ours, chosen = timed(partial(greedy, problem), repeats=5)
     dense, expected = timed(partial(dense_greedy, problem), repeats=5)
@@ -125,7 +153,7 @@ def exact() -> None:
             metrics, network, candidates=sites, budget=budget, errors=errors, thresholds=reach
         )
         seconds, best = timed(partial(score, exact=True))
-        found = (score(refine=False)["good"], score()["good"], best["good"])
+        found = (score(refine=False)["good"], score(objective="pairs")["good"], best["good"])
         rows.append(
             (
                 f"{name}, {reach}",
@@ -136,7 +164,16 @@ def exact() -> None:
                 seconds,
             )
         )
-    columns = ["Network, reach", "Sites", "e", "Greedy", "Default", "Exact", "Proven", "Seconds"]
+    columns = [
+        "Network, reach",
+        "Sites",
+        "e",
+        "Greedy",
+        "Pairs alone",
+        "Exact",
+        "Proven",
+        "Seconds",
+    ]
     show("Good pairs against the optimum", columns, rows)
 
 
@@ -183,7 +220,9 @@ def _count(tally: Counter[str], result: pw.Result, pipe: str, liars: set[str]) -
 
 PARTS: dict[str, Callable[[], None]] = {
     "paper": paper,
-    "scale": scale,
+    "searches": searches,
+    "towns": towns,
+    "speed": speed,
     "exact": exact,
     "decoding": decoding,
 }

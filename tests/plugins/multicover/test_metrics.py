@@ -86,7 +86,7 @@ def test_table_2_is_reproduced_and_beaten(bwsn, errors, new, base, improved):
     trusting = pw.place(bwsn, "multicover", budget=30, errors=0, refine=False).sensors
     assert good(budget=30, refine=False) == pytest.approx(new, abs=0.002)
     assert good(sensors=trusting) == pytest.approx(base, abs=0.002)
-    assert good(budget=30) >= improved
+    assert good(budget=30, objective="pairs") >= improved
 
 
 @pytest.mark.parametrize(
@@ -97,3 +97,10 @@ def test_table_3_and_the_localisation_sets_are_reproduced(bwsn, budget, uncorrec
     assert found["uncorrectable"] == pytest.approx(uncorrectable, abs=0.01)
     assert found["localisation_size_all"] == pytest.approx(size, abs=0.05)
     assert found["localisation_size"] == pytest.approx(size / (1 - uncorrectable), abs=0.15)
+
+
+def test_the_default_gains_good_pairs_on_the_papers_network_at_no_other_cost(bwsn):
+    found = pw.place(bwsn, "multicover", budget=30, errors=2).metrics
+    assert found["good"] > 0.843 + 0.01
+    assert found["unheard"] <= 9 / 168
+    assert found["localisation_size"] <= 5.2 / (1 - 0.11)

@@ -137,9 +137,26 @@ def test_a_plan_repeats_and_can_be_stored_and_shown(town, tmp_path):
 
 
 def test_what_exchanges_cost_in_coverage_is_pointed_out(town):
-    plan = place(town, budget=3, thresholds=600, refine=True)
+    plan = place(town, budget=3, thresholds=600, refine=True, objective="pairs")
     assert plan.metrics["unheard"] > plan.details["greedy"]["unheard"]
-    assert warned(plan, "refine=false")
+    assert warned(plan, "objective=balanced")
+
+
+@pytest.mark.parametrize(("budget", "errors", "reach"), [(3, 1, 600), (10, 1, 500), (8, 2, 1000)])
+def test_the_default_is_no_worse_than_the_greedy_in_any_of_three_ways(town, budget, errors, reach):
+    options = {"budget": budget, "errors": errors, "thresholds": reach}
+    greedy, default = (place(town, refine=refine, **options).metrics for refine in (False, True))
+    assert default["good"] >= greedy["good"]
+    assert default["unheard"] <= greedy["unheard"]
+    assert default["localisation_size"] <= greedy["localisation_size"]
+
+
+def test_a_target_takes_fewer_sensors_than_the_greedy_and_they_are_balanced(town):
+    plan = place(town, target=0.86, refine=True).metrics
+    greedy = place(town, budget=plan["sensors"]).metrics
+    assert plan["good"] >= 0.86 > greedy["good"]
+    assert plan["unheard"] <= greedy["unheard"]
+    assert plan["localisation_size"] <= greedy["localisation_size"]
 
 
 def test_options_that_no_sensor_uses_are_pointed_out(street, burst):

@@ -72,6 +72,24 @@ def test_scores_and_gains_stay_right_as_sensors_come_and_go(problem_of, good_sha
         assert layout.good == pytest.approx(good_share(table, layout.chosen, errors, group))
 
 
+def test_balanced_gains_count_good_pairs_and_broken_ties(problem_of, good_share):
+    table = random_table(np.random.default_rng(0), 10, 12, 2)
+    layout = PairDistances(problem_of(table, 1, 9), "balanced", [0, 1, 2, 3])
+    layout.remove(3)
+    layout.tie_weight = 0.25
+
+    def worth(rows):
+        return 66 * (good_share(table, rows, 1) + 0.25 * good_share(table, rows, 0))
+
+    others = np.arange(3, 10)
+    assert layout.gains(others) == pytest.approx(
+        [worth([0, 1, 2, k]) - worth([0, 1, 2]) for k in others]
+    )
+    assert (
+        layout.newly_heard(others).tolist() == ((table[3:] > 0) & ~table[:3].any(0)).sum(1).tolist()
+    )
+
+
 @pytest.mark.parametrize("seed", range(2))
 def test_no_single_exchange_improves_a_refined_layout(problem_of, good_share, seed):
     rng = np.random.default_rng(seed)

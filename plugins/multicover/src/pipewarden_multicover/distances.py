@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Literal, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import attrs
 import numpy as np
@@ -21,9 +21,10 @@ from pipewarden import limits
 
 Outputs: TypeAlias = "csr_array[np.int16, tuple[int, int]]"
 """What each sensor (row) says of a burst in each pipe (column): 0 for silence, or 1, 2..."""
-Aim: TypeAlias = Literal["cover", "good"]
+Aim: TypeAlias = Literal["cover", "good", "balanced"]
 """Which of the pairs that a sensor tells apart count for it: with `cover`, all that are not yet
-good (Abbas et al. 2017, section 3.2.1); with `good`, those that it makes good."""
+good (Abbas et al. 2017, section 3.2.1); with `good`, those that it makes good; with `balanced`,
+those and, `tie_weight` times each, the pairs that no other sensor tells apart."""
 
 _BATCH = 32
 _FEW = 256
@@ -79,10 +80,11 @@ class PairDistances:
 
     def __init__(self, problem: CoverProblem, aim: Aim, chosen: Sequence[int] = ()) -> None:
         self.problem, self.aim = problem, aim
-        self.chosen = list(chosen)
+        self.chosen, self.tie_weight = list(chosen), 0.0
         pipes = problem.outputs.shape[1]
         self._heard = problem.outputs.astype(np.bool_).astype(np.float64)
         self._levels = int(problem.outputs.data.max(initial=1))
+        self._listeners = np.zeros(pipes, dtype=np.intp)
         self._class = np.zeros(pipes, dtype=np.intp)
         self._sizes = np.array([float(pipes)])
         # For each group and pair of classes, how many more sensors must differ: 2e + 1 - H.
@@ -98,6 +100,10 @@ class PairDistances:
         """The share of pairs that are told apart whichever sensors lie."""
         pipes = len(self._class)
         return float((pipes**2 - self._partners[0] @ self._sizes) / (pipes * (pipes - 1)))
+
+    def newly_heard(self, sensors: pw.Indices) -> pw.Array:
+        """Count the unheard pipes that each of `sensors` would hear."""
+        return np.asarray(self._heard @ (self._listeners == 0).astype(np.float64))[sensors]
 
     def add(self, sensor: int) -> None:
         """Put a sensor in the layout."""
@@ -119,7 +125,7 @@ class PairDistances:
         """
         if len(sensors) * self._levels * len(self._sizes) ** 2 <= _SMALL:
             return int(sensors[np.argmax(self.gains(sensors) / price + bonus)])
-        partners = self._partners[self._kind(sensors)]
+        partners = self._weighted(self._partners, sensors)
         gain = np.minimum(self._heard @ partners.take(self._class), self._last_gain)[sensors]
         known = gain == 0
         while True:
@@ -137,12 +143,12 @@ class PairDistances:
         With W the pairs of classes that count, n the classes' sizes, a_v the pipes of each class
         that give output v, and a the sum of the a_v, that is a'Wn - (a'Wa + Σ a_v'W a_v) / 2.
         """
-        outputs, kind, count = self.problem.outputs, self._kind(sensors), len(self._sizes)
+        outputs, count = self.problem.outputs, len(self._sizes)
         starts = outputs.indptr[sensors]
         heard = outputs.indptr[sensors + 1] - starts
         entries = np.arange(heard.sum()) + (starts - heard.cumsum() + heard).repeat(heard)
         classes = self._class.take(outputs.indices.take(entries))
-        lack, partners = self._lack[:, :count, :count], self._partners[kind]
+        lack, partners = self._lack[:, :count, :count], self._weighted(self._partners, sensors)
         if count > _FEW:
             present = np.bincount(classes) > 0
             near, classes = np.flatnonzero(present), (present.cumsum() - 1)[classes]
@@ -153,7 +159,9 @@ class PairDistances:
             cells += (outputs.data.take(entries) - 1) * np.intp(len(sensors) * count)
         a_v = np.bincount(cells, minlength=math.prod(shape)).reshape(shape).astype(np.float64)
         # Single precision is exact here: no sum exceeds the number of pipes.
-        w_a_v = a_v.astype(np.float32) @ self._pairs(lack)[kind].astype(np.float32)
+        w_a_v = a_v.astype(np.float32) @ self._weighted(
+            self._pairs(lack).astype(np.float32), sensors
+        )
         a = a_v.sum(axis=0)
         gains: pw.Array = a @ partners - np.vecdot(a_v + a, w_a_v).sum(axis=0) / 2
         if self.aim == "cover":  # Only these gains can never rise as the layout grows.
@@ -161,16 +169,24 @@ class PairDistances:
         return gains
 
     def _pairs(self, lack: NDArray[np.int16]) -> pw.Mask:
-        """Mark the pairs not yet good; for `good`, then those one sensor short in each group."""
+        """Mark the pairs not yet good, then those one sensor short in each group, then the tied."""
         unsure = lack > 0 if len(lack) == 1 else np.all(lack > 0, axis=0, keepdims=True)
-        return unsure if self.aim == "cover" else np.concatenate([unsure, unsure & (lack == 1)])
+        if self.aim == "cover":
+            return unsure
+        kinds = [unsure, unsure & (lack == 1)]
+        if self.aim == "balanced":
+            kinds.append(np.all(lack > 2 * self.problem.errors[:, None, None], axis=0)[None])
+        return np.concatenate(kinds)
 
-    def _kind(self, sensors: pw.Indices) -> int:
-        return 0 if self.aim == "cover" else 1 + int(self.problem.group[sensors[0]])
+    def _weighted(self, kinds: NDArray[Any], sensors: pw.Indices) -> NDArray[Any]:
+        """Combine values for each kind of `_pairs` as the aim counts them for these sensors."""
+        own: NDArray[Any] = kinds[0 if self.aim == "cover" else 1 + self.problem.group[sensors[0]]]
+        return own + self.tie_weight * kinds[-1] if self.tie_weight else own
 
     def _shift(self, sensor: int, sign: int) -> None:
         outputs = self.problem.outputs
         span = slice(outputs.indptr[sensor], outputs.indptr[sensor + 1])
+        self._listeners[outputs.indices[span]] += sign
         near, said = self._split(outputs.indices[span], outputs.data[span])
         count, group = len(self._sizes), self.problem.group[sensor]
         output = np.zeros(count, dtype=said.dtype)

@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 from functools import lru_cache
 from itertools import pairwise
 from pathlib import Path
+from typing import Literal
 
 import attrs
 import numpy as np
@@ -200,7 +201,12 @@ class PlacementOptions(SensingModel):
     )
     forbidden: tuple[str, ...] = pw.option((), "Nodes where no new sensor may stand.")
     refine: bool = pw.option(True, "Improve on the greedy choice by exchanging sensors.")
-    exact: bool = pw.option(False, "Find the proven optimum; for small networks.")
+    objective: Literal["balanced", "pairs"] = pw.option(
+        "balanced",
+        "What exchanges aim for: good pairs with no more unheard pipes and no larger localisation "
+        "sets than the greedy's, or good pairs alone.",
+    )
+    exact: bool = pw.option(False, "Find the proven optimum of good pairs; for small networks.")
     time_limit: float = pw.option(
         60.0, "How long the solver behind exact may take.", unit="s", above=0
     )

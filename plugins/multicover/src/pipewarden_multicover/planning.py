@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import attrs
 import numpy as np
@@ -15,10 +15,10 @@ from pipewarden_multicover.distances import CoverProblem
 from pipewarden_multicover.offers import offers
 from pipewarden_multicover.options import PlacementOptions
 from pipewarden_multicover.outputs import pipes_of
-from pipewarden_multicover.report import LayoutScores, tradeoff
-from pipewarden_multicover.set_multicover import Codebook, greedy, pairs
+from pipewarden_multicover.set_multicover import Codebook, LayoutScores, greedy, pairs
 
 _SAMPLED_PIPES = 2000  # Their two million pairs give a share to about a per cent.
+_DEAFER, _VAGUER = 0.02, 1.5  # More unheard pipes, and larger sets, that a crew would notice.
 _MOSTLY_DEAF = 0.5  # If this share of the pipes is beyond every site, the reach is likely wrong.
 
 
@@ -28,12 +28,19 @@ def plan(survey: pw.Survey, options: PlacementOptions) -> pw.Plan:
     problem, pipes = offered.problem, [layout.links[link] for link in pipes_of(layout)]
     if options.tradeoff and len(problem.errors) > 1:
         raise pw.InputError("the trade-off is for sensors of one group. Leave out tradeoff.")
-    first, chosen, proven = _choose(problem, options, survey)
+    known: dict[frozenset[int], LayoutScores] = {}
+
+    def score(chosen: Sequence[int]) -> LayoutScores:
+        # Scores may be sampled, so the plan reports the very ones that the search went by.
+        if (key := frozenset(chosen)) not in known:
+            known[key] = LayoutScores.of(problem, chosen, offered.tops, survey.rng)
+        return known[key]
+
+    first, chosen, proven = _choose(problem, options, survey, score)
     if not problem.rows(chosen):
         raise pw.InputError("no sensor that the limits allow would tell any two pipes apart.")
-    final = LayoutScores.of(problem, chosen, offered.tops, survey.rng)
+    final, start = score(chosen), score(first)
     moved = set(first) != set(chosen)
-    start = LayoutScores.of(problem, first, offered.tops, survey.rng) if moved else final
     scores = final.metrics()
     scores |= {"cost": problem.spent(chosen)} if offered.priced else {}
     scores |= {"optimal": proven} if options.exact else {}
@@ -57,24 +64,38 @@ def plan(survey: pw.Survey, options: PlacementOptions) -> pw.Plan:
     ]
     if options.tradeoff:
         wanted = final.pairs.good if options.target is None else options.target
-        details["tradeoff"], more = tradeoff(survey, options, problem, len(chosen), wanted)
+        details["tradeoff"], more = report.tradeoff(survey, options, problem, len(chosen), wanted)
         figures += more
     warnings = [
         *offered.warnings,
         *_shortfalls(problem, first, final.pairs.good, options, survey.budget),
         *_deafness(problem, [pipe.length for pipe in pipes], options),
-        *_side_effects(start.metrics(), scores),
+        *(
+            _side_effects(start.metrics(), scores)
+            if options.exact or options.objective == "pairs"
+            else ()
+        ),
     ]
     if options.exact and not proven:
         warnings.append(
             f"No layout was proven best within {options.time_limit:g} s; this is the best found. "
             "Raise time_limit, or list fewer --candidates."
         )
-    return pw.Plan(offered.sensors(chosen, survey.installed), scores, warnings, details, figures)
+    return pw.Plan(
+        offered.sensors(chosen, survey.installed),
+        scores,
+        warnings,
+        details,
+        figures,
+        meanings=report.MEANINGS,
+    )
 
 
 def _choose(
-    problem: CoverProblem, options: PlacementOptions, survey: pw.Survey
+    problem: CoverProblem,
+    options: PlacementOptions,
+    survey: pw.Survey,
+    score: Callable[[Sequence[int]], LayoutScores],
 ) -> tuple[list[int], list[int], bool]:
     """Return the greedy layout, the final one, and whether that is proven best."""
     if not problem.quota.any():
@@ -96,11 +117,15 @@ def _choose(
         # Either rule alone can be far off, but not both (Leskovec et al. 2007).
         starts.append(greedy(problem, target, by_cost=True, track=survey.track))
     first = chosen = max(starts, key=merit)
-    if options.refine:
-        if merit(chosen)[0] < target:
-            chosen = exchanges.refine(problem, chosen, survey.rng, survey.track)
+    reached = merit(chosen)[0] >= target
+    if options.refine and (options.exact or options.objective == "pairs"):
+        chosen = chosen if reached else exchanges.refine(problem, chosen, survey.rng, survey.track)
         if merit(chosen)[0] >= target:
             chosen = exchanges.prune(problem, chosen, target, survey.rng)
+    elif options.refine and reached:
+        chosen = exchanges.shorten(problem, chosen, target, score, survey.rng)
+    elif options.refine and chosen:
+        chosen = exchanges.balance(problem, chosen, score, survey.rng, survey.track)
     if not options.exact:
         return first, chosen, False
     solved, proven = exact.optimum(problem, options.target, options.time_limit)
@@ -157,12 +182,12 @@ def _deafness(
 
 def _side_effects(start: Mapping[str, float], final: Mapping[str, float]) -> Iterator[str]:
     """Good pairs are won by crowding sensors together, which can cost in other ways."""
-    deafer = final["unheard"] > start["unheard"] + 0.02
-    vaguer = final["localisation_size"] > 1.5 * start["localisation_size"]
+    deafer = final["unheard"] > start["unheard"] + _DEAFER
+    vaguer = final["localisation_size"] > _VAGUER * start["localisation_size"]
     if deafer or vaguer:
         yield (
             f"Improving on the greedy has a price: {final['unheard']:.0%} of the pipes are unheard "
             f"instead of {start['unheard']:.0%}, and a localisation set has "
             f"{final['localisation_size']:.1f} pipes instead of {start['localisation_size']:.1f}. "
-            "If these matter more than good pairs, use --set refine=false."
+            "If these matter more than good pairs, use the default search, objective=balanced."
         )

@@ -17,68 +17,30 @@ from pipewarden_multicover.options import SensingModel
 from pipewarden_multicover.outputs import heard_from, pipes_of
 from pipewarden_multicover.set_multicover import (
     Codebook,
+    LayoutScores,
     LocalisationSets,
-    PairShares,
     greedy_steps,
-    localisation,
     pairs,
 )
 
+MEANINGS = {
+    "sensors": "Burst sensors in all",
+    "good": "Share of pairs of pipes that are told apart whichever sensors lie",
+    "bad": "Share of pairs in which lies can make the wrong pipe look likelier",
+    "neutral": "Share of pairs in which lies can at worst bring a tie",
+    "identification": "How near the average pair is to being good, from 0 to 1",
+    "uncorrectable": "Share of outputs, lies included, that point to a wrong pipe",
+    "localisation_size": "Mean number of pipes left to search, where the right one is among them",
+    "localisation_size_all": "The same, counting an uncorrectable output as 0",
+    "unheard": "Share of pipes that no sensor hears",
+    "ambiguous": "Share of pipes that are heard, but sound like another",
+    "cost": "What the new sensors cost together",
+    "optimal": "Whether no layout can have more good pairs",
+}
 _POINTS = 30
 _BITS = (1, 2, 3)
 _HEADROOM = 4
 """The search for the sensors needed gives up at this many times the plan's."""
-
-
-@attrs.frozen(eq=False)
-class LayoutScores:
-    """A layout's code, judged by pairs of pipes and by decoded outputs."""
-
-    book: Codebook
-    pairs: PairShares
-    sets: LocalisationSets
-
-    @classmethod
-    def of(
-        cls,
-        problem: CoverProblem,
-        chosen: Sequence[int],
-        tops: pw.Indices,
-        rng: np.random.Generator,
-    ) -> LayoutScores:
-        """Judge the installed sensors and those `chosen`; `tops` are the highest outputs."""
-        book = Codebook.of(problem, chosen)
-        return cls(book, pairs(book), localisation(book, tops[problem.rows(chosen)], rng))
-
-    def metrics(self) -> dict[str, float]:
-        """Return the figures by name."""
-        sizes, heard = self.book.sizes, self.book.sizes[1:]
-        return {
-            "sensors": len(self.book.group),
-            "good": self.pairs.good,
-            "bad": self.pairs.bad,
-            "neutral": self.pairs.neutral,
-            "identification": self.pairs.identification,
-            "uncorrectable": self.sets.uncorrectable,
-            "localisation_size": self.sets.mean,
-            "localisation_size_all": self.sets.mean_of_all,
-            "unheard": float(sizes[0] / sizes.sum()),
-            "ambiguous": float(heard[heard > 1].sum() / sizes.sum()),
-        }
-
-    def classes(self, pipes: Sequence[str]) -> dict[str, list[str]]:
-        """Sort the pipes by how surely a burst in them is located."""
-        sizes = self.book.sizes
-        tests = {
-            "unheard": np.arange(len(sizes)) == 0,
-            "ambiguous": sizes > 1,
-            "fragile": self.pairs.unsure,
-        }
-        kinds = np.select(list(tests.values()), list(tests), "sure")
-        classes: dict[str, list[str]] = {kind: [] for kind in (*tests, "sure")}
-        for pipe, kind in zip(pipes, kinds[self.book.signature].tolist(), strict=True):
-            classes[kind].append(pipe)
-        return classes
 
 
 def map_layers(classes: Mapping[str, Sequence[str]]) -> list[Figure]:

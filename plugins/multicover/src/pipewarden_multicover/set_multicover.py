@@ -188,6 +188,12 @@ class LocalisationSets:
         """The mean size over correctable outputs."""
         return self.mean_of_all / (1 - self.uncorrectable) if self.mean_of_all else math.nan
 
+    @property
+    def mean_error(self) -> float:
+        """The standard error of `mean`, which is 0 if all outputs were listed."""
+        squares = float(self.shares[1:] @ (np.arange(1, len(self.shares)) - self.mean) ** 2)
+        return math.sqrt(squares / self.samples) / (1 - self.uncorrectable) if self.samples else 0.0
+
 
 def pairs(book: Codebook) -> PairShares:
     """Judge every pair by its Hamming distance H: good from 2e + 1 on, neutral at 0 and 2e.
@@ -281,3 +287,54 @@ def _some_lies(
         liars = order[rows, places]
         shifts[rows, liars] = rng.integers(1, tops[liars], endpoint=True)
     return shifts
+
+
+@attrs.frozen(eq=False)
+class LayoutScores:
+    """A layout's code, judged by pairs of pipes and by decoded outputs."""
+
+    book: Codebook
+    pairs: PairShares
+    sets: LocalisationSets
+
+    @classmethod
+    def of(
+        cls,
+        problem: CoverProblem,
+        chosen: Sequence[int],
+        tops: pw.Indices,
+        rng: np.random.Generator,
+    ) -> LayoutScores:
+        """Judge the installed sensors and those `chosen`; `tops` are the highest outputs."""
+        book = Codebook.of(problem, chosen)
+        return cls(book, pairs(book), localisation(book, tops[problem.rows(chosen)], rng))
+
+    def metrics(self) -> dict[str, float]:
+        """Return the figures by name."""
+        sizes, heard = self.book.sizes, self.book.sizes[1:]
+        return {
+            "sensors": len(self.book.group),
+            "good": self.pairs.good,
+            "bad": self.pairs.bad,
+            "neutral": self.pairs.neutral,
+            "identification": self.pairs.identification,
+            "uncorrectable": self.sets.uncorrectable,
+            "localisation_size": self.sets.mean,
+            "localisation_size_all": self.sets.mean_of_all,
+            "unheard": float(sizes[0] / sizes.sum()),
+            "ambiguous": float(heard[heard > 1].sum() / sizes.sum()),
+        }
+
+    def classes(self, pipes: Sequence[str]) -> dict[str, list[str]]:
+        """Sort the pipes by how surely a burst in them is located."""
+        sizes = self.book.sizes
+        tests = {
+            "unheard": np.arange(len(sizes)) == 0,
+            "ambiguous": sizes > 1,
+            "fragile": self.pairs.unsure,
+        }
+        kinds = np.select(list(tests.values()), list(tests), "sure")
+        classes: dict[str, list[str]] = {kind: [] for kind in (*tests, "sure")}
+        for pipe, kind in zip(pipes, kinds[self.book.signature].tolist(), strict=True):
+            classes[kind].append(pipe)
+        return classes
