@@ -192,7 +192,7 @@ def aligned(logs: Sequence[Log], rows: Array, step: float | None) -> tuple[Array
     held, warnings = [_holds(log) for log in logs], []
     whole = all(len(log.times) == len(rows) for log in logs)
     if whole and not step and not any(logged.is_totaliser(log.channel) for log in logs):
-        values = np.array([log.values for log in logs]).T
+        values = np.stack([log.values for log in logs], axis=1)
         values[values == UNKNOWN] = np.nan
         return rows, values, []
     habits = [_habit(log) for log in logs]
@@ -216,7 +216,7 @@ def aligned(logs: Sequence[Log], rows: Array, step: float | None) -> tuple[Array
             ~(np.isin(rows, changes) & (closest > 0) & (closest < (1 - _NEAR) * step * bool(near)))
         ]
     _require_room(len(times), len(logs))
-    values, interpolated = np.full((len(logs), len(times)), np.nan).T, []
+    values, interpolated = np.full((len(times), len(logs)), np.nan), []
     for column, (log, habit) in enumerate(zip(logs, habits, strict=True)):
         resets = times[:0]
         if logged.is_totaliser(log.channel):

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import io
 from collections.abc import Iterable, Sequence
 from datetime import timedelta
 from functools import cached_property
@@ -134,19 +133,24 @@ class Column:
         return seconds, np.round(seconds - seconds_of(dates.tz_convert("UTC")))
 
 
-def csv_columns(text: str, delimiter: str, width: int) -> list[Column] | None:
-    """Split text in which every line is a row of this width, or else return `None`."""
+def csv_columns(text: str, line: int, delimiter: str, width: int) -> list[Column] | None:
+    """Split the text from this line on, if every line is a row of this width."""
+    content, start = text.encode(errors="replace"), 0
+    for _ in range(line - 1):
+        start = content.index(b"\n", start) + 1
+    end = len(content) - len(content[-1000:]) + len(content[-1000:].rstrip(b"\n"))
     names = list(map(str, range(width)))
     try:
         table = pyarrow.csv.read_csv(
-            io.BytesIO(text.encode(errors="replace")),
+            pa.BufferReader(memoryview(content)[start:end]),
             pyarrow.csv.ReadOptions(use_threads=False, column_names=names, block_size=2**22),
             pyarrow.csv.ParseOptions(delimiter=delimiter),
             pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
         )
     except pa.ArrowInvalid:
         return None
-    return list(map(Column, table.columns)) if len(table) == text.count("\n") + 1 else None
+    whole = len(table) == content.count(b"\n", start, end) + 1
+    return list(map(Column, table.columns)) if whole else None
 
 
 def row_columns(batches: Iterable[Sequence[Sequence[str]]], width: int) -> list[Column]:
@@ -155,3 +159,8 @@ def row_columns(batches: Iterable[Sequence[Sequence[str]]], width: int) -> list[
     return [
         Column(pa.chunked_array([part[k] for part in parts], pa.string())) for k in range(width)
     ]
+
+
+def release_memory() -> None:
+    """Hand back what Arrow keeps of columns that are gone, which numpy could not use."""
+    pa.default_memory_pool().release_unused()

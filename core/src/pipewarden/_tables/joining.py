@@ -17,6 +17,7 @@ from pipewarden._kernel.readings import Readings
 from pipewarden._tables import logged, naming
 from pipewarden._tables.aligning import UNKNOWN, Log, aligned, union
 from pipewarden._tables.clocks import clocks_change, common_clock, on_clock
+from pipewarden._tables.columns import release_memory
 from pipewarden._tables.dialect import Dialect
 from pipewarden._tables.series import read_sheets, same_unit
 from pipewarden._tables.table import Source
@@ -55,6 +56,7 @@ def read_readings(
             raise sheet.table.error(cause)
         found.append((sheet.series, sheet.table.lines, sheet.label))
         del sheet
+    release_memory()
     dated = tables[0][1].dated
     clock, notes = common_clock(tables, dialect.timezone)
     tests: list[list[_Piece]] = [[]]

@@ -92,7 +92,7 @@ def _csv_rows(text: str, file: str, rating: Rating) -> Rows:
         # Arrow does not skip the spaces between cells, nor those before a quote.
         if delimiter == " " or ('"' in text and f'{delimiter} "' in text):
             return None
-        return csv_columns(text.split("\n", line - 1)[-1].rstrip("\n"), delimiter, width)
+        return csv_columns(text, line, delimiter, width)
 
     return Rows(file, _text_rows(text, delimiter, file), text.count("\n") + 1, delimiter, in_bulk)
 
