@@ -210,3 +210,32 @@ def test_a_status_reading_cannot_check_that_a_valve_is_open_and_not_active(load)
     assert (network.controls, network.scheduled) == ([], {"Relief"})
     assert not solved(network).open[2]
     assert len(load(ZONE + RELIEF.format("VALVE V STATUS IS CLOSED")).controls) == 2
+
+
+@pytest.mark.parametrize(
+    "premise", ["SYSTEM DEMAND > 12.5", "JUNCTION A PRESSURE < 79.33", "SYSTEM TIME >= 30"]
+)
+def test_a_rule_on_what_no_sensor_reads_is_followed_with_its_delay(load, premise):
+    network = load(ZONE + RELIEF.format(premise))
+    sensors = [pw.Channel("q", "flow", "Main"), pw.Channel("h", "flow", "BC")]
+    record = pw.simulate(network, [*sensors, pw.Channel("s", "status", "Relief")], duration="4d")
+    assert 5 < record["s"].sum() < 90
+    assert network.link_states(record.select(sensors)).values[:, 0].tolist() == record["s"].tolist()
+
+
+def test_a_speed_pattern_overrules_a_rule(load, zoo):
+    stop = "[RULES]\nRULE 1\nIF TANK T LEVEL > 1\nTHEN PUMP Lift STATUS IS CLOSED"
+    network = load(zoo().replace("SPEED 0.95", "PATTERN Tide") + stop)
+    speed = [pw.Channel("w", "speed", "Lift")]
+    assert pw.simulate(network, speed, duration="3h")["w"][2] == pytest.approx(1.02)
+    assert solved(network, 7200.0).read(speed) == pytest.approx(1.02)
+
+
+def test_a_rule_on_an_unmeasured_pump_follows_what_is_inferred_of_that(load, town_text):
+    rule = "[RULES]\nRULE 1\nIF PUMP Lift STATUS IS OPEN\nTHEN VALVE Reducer SETTING IS 20\n"
+    network = load(town_text.replace("[END]", rule + "ELSE VALVE Reducer SETTING IS 33"))
+    sensors = [LEVEL, pw.Channel("p", "pressure", "J22"), pw.Channel("low", "pressure", "Low2")]
+    setting = pw.Channel("s", "setting", "Reducer", "m")
+    record = pw.simulate(network, [*sensors, setting], duration="4d", model_error=0.2)
+    inferred = network.link_states(record.select(sensors))["setting of Reducer"]
+    assert inferred == pytest.approx(record["s"])

@@ -7,23 +7,26 @@ cannot say whether they acted. The other sensors then decide, by which state fit
 
 from __future__ import annotations
 
+import contextlib
 import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
+import attrs
 import numpy as np
 
 import pipewarden as pw
 from pipewarden.capabilities import SteadyState
 from pipewarden.capabilities.operations import FULLY_OPEN
+from pipewarden.capabilities.steady_state import Demands
 from pipewarden_water.epanet.boundary import NOISE_BAND, Boundary
 from pipewarden_water.epanet.codes import Mode
 from pipewarden_water.epanet.controls import CLOSED, Command, Commands, Controller, Ranges, Variable
 from pipewarden_water.epanet.model import Model
 from pipewarden_water.epanet.sensors import gauge_of, place_of
 from pipewarden_water.epanet.snapshots import Snapshots
-from pipewarden_water.epanet.switching import status_range
+from pipewarden_water.epanet.switching import solved_value, status_range
 
 # A variable can go this quantile of its steps beyond its readings; the rest are spikes.
 _USUAL_STEP = 0.99
@@ -37,6 +40,7 @@ _LOAD_STEP = 0.1
 _MARGIN = 2.0
 # The noise, as a share of its largest reading, of a sensor that states none.
 _DEFAULT_NOISE = 1e-3
+_NEVER = 1e9  # s, the time in which a tank fills that is not filling
 
 
 class _Track(NamedTuple):
@@ -81,6 +85,28 @@ def _tracks(
             values = np.abs(values) if quantity == "flow" else values / scale + datum
             reach = float(np.nanquantile(np.abs(np.diff(values)), _USUAL_STEP))
             tracks.setdefault(variable, _Track(values, values, noise / abs(scale), reach))
+    return tracks
+
+
+def _solved_tracks(
+    snapshots: Snapshots,
+    held: Mapping[int, Command],
+    demands: Demands,
+    times: pw.Array,
+    boundaries: Sequence[Boundary],
+    wanted: Sequence[Variable],
+) -> dict[Variable, _Track]:
+    """Return what snapshots at the file's demands make of variables that no sensor reads."""
+    values = np.full((len(times), len(wanted)), np.nan)
+    for row, (time, boundary) in enumerate(zip(times.tolist(), boundaries, strict=True)):
+        with contextlib.suppress(pw.SolveError):
+            state, _ = snapshots.solve(demands.at(row), time, boundary, held, None)
+            values[row] = [solved_value(snapshots.model, state, variable) for variable in wanted]
+    tracks = {}
+    for variable, column in zip(wanted, np.minimum(values, _NEVER).T, strict=True):
+        spread = np.fmax.reduce(column) - np.fmin.reduce(column)
+        noise = 0.0 if variable[0] in ("status", "setting") else _LOAD_SPREAD * spread
+        tracks[variable] = _Track(column, column, noise, 0.0)
     return tracks
 
 
@@ -213,29 +239,16 @@ def _reading(model: Model, channel: pw.Channel, told: Command) -> float:
     return told.setting * float(model.setting_scales[link])
 
 
-def link_states(
-    network: SteadyState, snapshots: Snapshots, held: Mapping[int, Command], readings: pw.Readings
-) -> tuple[tuple[pw.Channel, ...], pw.Array]:
-    """Return channels for the unmeasured links whose controls test only what is measured."""
-    model, times = snapshots.model, network.model_times(readings)
-    spoken_for = {*held, *model.speed_patterns}
-    controllers = [c for c in model.controllers if spoken_for.isdisjoint(c.links)]
-    if not (controllers and len(readings)):
-        return (), np.empty((len(readings), 0))
-    given = readings.select(network.boundary_channels(readings.channels))
-    rows = given.values.tolist()
-    boundaries = [snapshots.boundary(dict(zip(given.channels, row, strict=True))) for row in rows]
-    tracks = _tracks(model, readings, boundaries, {v for c in controllers for v in c.variables})
-    missing = {
-        controller: its
-        for controller in controllers
-        if controller.variables <= tracks.keys()
-        and (its := _missing_channels(model, controller, boundaries))
-    }
-    channels = tuple(itertools.chain(*missing.values()))
-    values = np.empty((len(readings), len(channels)))
-    if not missing:
-        return channels, values
+def _most_likely(
+    network: SteadyState,
+    model: Model,
+    readings: pw.Readings,
+    boundaries: Sequence[Boundary],
+    tracks: Mapping[Variable, _Track],
+    missing: Mapping[Controller, Mapping[pw.Channel, int]],
+) -> pw.Array:
+    """Return the `missing` channels' values: as the controls order, unless others fit better."""
+    times = network.model_times(readings)
     evidence = {c: _Evidence(model, {v: tracks[v] for v in c.variables}) for c in missing}
     changes: dict[int, dict[Controller, frozenset[Commands]]] = {}
     for controller in missing:
@@ -249,6 +262,7 @@ def link_states(
             for channel, number in its_channels.items()
         }
 
+    values = np.empty((len(readings), sum(map(len, missing.values()))))
     fit, possible = _Fit(network, model, readings), dict[Controller, frozenset[Commands]]()
     chosen = {controller: controller.scheduled(times[0]) for controller in missing}
     for first, end in itertools.pairwise([*sorted(changes), len(readings)]):
@@ -269,4 +283,39 @@ def link_states(
                     if (cost := fit.cost(tried, as_readings(trial))) < least - _MARGIN:
                         chosen, least = trial, cost
         values[first:end] = list(as_readings(chosen).values())
-    return channels, values
+    return values
+
+
+def link_states(
+    network: SteadyState, snapshots: Snapshots, held: Mapping[int, Command], readings: pw.Readings
+) -> pw.Readings:
+    """Return readings for the unmeasured links that can be followed.
+
+    Those whose controls test only what is measured come first, and then count as measured.
+    """
+    model, times, own = snapshots.model, network.model_times(readings), len(readings.channels)
+    spoken_for, readings = {*held, *model.speed_patterns}, readings.rows(slice(None))
+    waiting = [c for c in model.controllers if spoken_for.isdisjoint(c.links)]
+    while waiting and len(readings):
+        given = readings.select(network.boundary_channels(readings.channels))
+        rows = (dict(zip(given.channels, row, strict=True)) for row in given.values.tolist())
+        boundaries = [snapshots.boundary(row) for row in rows]
+        tracks = _tracks(model, readings, boundaries, {v for c in waiting for v in c.variables})
+        # A snapshot has only the file's own run to go by for a level without a gauge.
+        ungauged = {("head", node) for node in model.tanks} - tracks.keys()
+        missing = {c: _missing_channels(model, c, boundaries) for c in waiting}
+        waiting = [c for c in waiting if missing[c] and ungauged.isdisjoint(c.variables)]
+        ready = [c for c in waiting if c.variables <= tracks.keys()] or waiting
+        if not ready:
+            break
+        if unread := sorted({v for c in ready for v in c.variables} - tracks.keys()):
+            demands = network.expected_demands(times)
+            tracks |= _solved_tracks(snapshots, held, demands, times, boundaries, unread)
+        missing, waiting = {c: missing[c] for c in ready}, [c for c in waiting if c not in ready]
+        values = _most_likely(network, model, readings, boundaries, tracks, missing)
+        readings = attrs.evolve(
+            readings,
+            values=np.hstack([readings.values, values]),
+            channels=(*readings.channels, *itertools.chain(*missing.values())),
+        )
+    return attrs.evolve(readings, values=readings.values[:, own:], channels=readings.channels[own:])

@@ -17,7 +17,7 @@ from pipewarden_water.epanet import head_loss
 from pipewarden_water.epanet.codes import LinkType
 from pipewarden_water.epanet.controls import CLOSED, Command, Controller, command
 from pipewarden_water.epanet.patterns import Patterns
-from pipewarden_water.epanet.rules import Rules
+from pipewarden_water.epanet.rules import Action, Rules, controllers
 from pipewarden_water.epanet.source import InputFile
 
 
@@ -138,9 +138,16 @@ class Model:
         return np.array([scales.get(kind, 1.0) for kind in self.kinds.tolist()])
 
     @cached_property
+    def actions(self) -> list[Action]:
+        """The actions that have an effect: a speed pattern undoes a rule's before each solve."""
+        return [a for a in self.rules.actions if not (a.address and a.link in self.speed_patterns)]
+
+    @cached_property
     def controllers(self) -> tuple[Controller, ...]:
         """The controls and rules, by the links that they act on."""
-        return tuple(self.rules.controllers(self.initial, self.patterns.start_of_day, self.cycle))
+        return tuple(
+            controllers(self.actions, self.initial, self.patterns.start_of_day, self.cycle)
+        )
 
     @cached_property
     def carried_over(self) -> dict[int, Command]:

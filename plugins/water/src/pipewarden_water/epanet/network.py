@@ -143,8 +143,7 @@ class EpanetNetwork(pw.Network):
 
     def link_states(self, readings: pw.Readings) -> pw.Readings:
         """Return the statuses and settings that the controls give to links without a sensor."""
-        channels, values = link_states(self, self._snapshots, self._departures.held, readings)
-        return attrs.evolve(readings.select(()), values=values, channels=channels, repeats=())
+        return link_states(self, self._snapshots, self._departures.held, readings)
 
     @property
     def switches(self) -> Mapping[str, bool]:

@@ -23,7 +23,7 @@ _Alternatives: TypeAlias = list[tuple[Condition, ...]]
 def checkable_controls(model: Model) -> tuple[list[Control], set[int]]:
     """Return what readings can check of the rules, and the links of which that is not all."""
     controls, unchecked = [], set(model.speed_patterns)
-    for action in model.rules.actions:
+    for action in model.actions:
         trigger, name = action.trigger, model.layout.links[action.link].id
         alternatives, complete = _alternatives(model, trigger)
         # The engine tests a rule on the last solve, once its rule time step has passed.

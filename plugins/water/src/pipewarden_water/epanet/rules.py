@@ -33,6 +33,7 @@ _OR, _SYSTEM = 3, 8
 _QUANTITIES = ("demand", "head", "head", "level", "pressure", "flow", "status", "setting", "power")
 _TIMES = ("time", "clock", "fill time", "drain time")
 _RELATIONS = ("=", "<>", "<=", ">=", "<", ">", "=", "<>", "<", ">")
+_LAST_TIMER = 366 * 86_400  # A later one is a way of saying never.
 _TOLERANCE = 1e-3  # The engine's, in the file's units, when a rule compares two values.
 
 
@@ -63,28 +64,33 @@ class Rules:
     simple: Mapping[int, SimpleControl]
     actions: tuple[Action, ...]
 
-    def controllers(
-        self, initial: Sequence[Command], start_of_day: int, cycle: int
-    ) -> Iterator[Controller]:
-        """Group the links by their triggers, which are put in the engine's order of precedence."""
-        # Controls act after the rules, and the last has its way. Of equal rules the first has.
-        controls = [action for action in self.actions if action.address is None]
-        rules = [action for action in self.actions if action.address is not None]
-        rules.sort(key=lambda action: -(action.trigger.priority or 0.0))
-        by_link: dict[int, list[Action]] = {}
-        for action in (*reversed(controls), *rules):
-            by_link.setdefault(action.link, []).append(action)
-        groups: dict[frozenset[Trigger], list[int]] = {}
-        for link, actions in by_link.items():
-            groups.setdefault(frozenset(action.trigger for action in actions), []).append(link)
-        for links in groups.values():
-            orders = []
-            for trigger in dict.fromkeys(action.trigger for action in by_link[links[0]]):
-                given = [next(a for a in by_link[link] if a.trigger == trigger) for link in links]
-                told, if_closed = tuple(a.told for a in given), tuple(a.if_closed for a in given)
-                orders.append(Order(trigger, told, if_closed))
-            start = tuple(initial[link] for link in links)
-            yield Controller(tuple(links), start, tuple(orders), start_of_day, cycle)
+
+def controllers(
+    actions: Sequence[Action], initial: Sequence[Command], start_of_day: int, cycle: int
+) -> Iterator[Controller]:
+    """Group the links by their triggers, which are put in the engine's order of precedence."""
+    # Controls act after the rules, and the last has its way. Of equal rules the first has.
+    controls = [action for action in actions if action.address is None]
+    rules = [action for action in actions if action.address is not None]
+    rules.sort(key=lambda action: -(action.trigger.priority or 0.0))
+    by_link: dict[int, dict[Trigger, Action]] = {}
+    for action in (*reversed(controls), *rules):
+        by_link.setdefault(action.link, {}).setdefault(action.trigger, action)
+    groups: dict[frozenset[Trigger], list[int]] = {}
+    for link, triggers in by_link.items():
+        groups.setdefault(frozenset(triggers), []).append(link)
+    for triggers_of_all, links in groups.items():
+        orders = []
+        for trigger in by_link[links[0]]:
+            given = [by_link[link][trigger] for link in links]
+            told, if_closed = tuple(a.told for a in given), tuple(a.if_closed for a in given)
+            orders.append(Order(trigger, told, if_closed))
+        # Timers that go on beyond the file's run start over only after the last of them.
+        premises = [p for trigger in triggers_of_all for clause in trigger.clauses for p in clause]
+        timers = [t for p in premises if p.variable == TIME for t in p[1:3] if t < _LAST_TIMER]
+        cycles = math.ceil((max([cycle, *timers]) - 1) / cycle)
+        start = tuple(initial[link] for link in links)
+        yield Controller(tuple(links), start, tuple(orders), start_of_day, cycles * cycle)
 
 
 @attrs.frozen(eq=False)
@@ -143,6 +149,8 @@ class RuleReader:
             for index in range(1, count + 1):
                 link, status, setting = self.project.get(f"get{branch}action", "iid", rule, index)
                 bare = setting <= -NO_SETTING
+                if bare and status not in (RULE_OPEN, RULE_CLOSED):
+                    continue  # The engine accepts STATUS IS ACTIVE, and does nothing.
                 told = command(self.kinds[link - 1], None if bare else setting)
                 told = CLOSED if status == RULE_CLOSED else told
                 if_closed = bare and told != CLOSED

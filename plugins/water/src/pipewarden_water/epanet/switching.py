@@ -67,7 +67,7 @@ def _measured(
     return read, rough
 
 
-def _solved(model: Model, state: State, variable: Variable) -> float:
+def solved_value(model: Model, state: State, variable: Variable) -> float:
     """Return a variable as the engine's rules see it; one that has no value is infinite."""
     quantity, place = variable
     match quantity:
@@ -162,7 +162,7 @@ class Switching:
         for controller, state in self._states.items():
             if unread := [v for v in controller.variables if not self._is_read(v)]:
                 values = self._read | controller.clock(self._time)
-                values |= {v: (x := _solved(self._model, solved, v), x) for v in unread}
+                values |= {v: (x := solved_value(self._model, solved, v), x) for v in unread}
                 new = controller.advance(state, values)
                 if new in controller.agreeing((state, new), self.given):
                     self._set(controller, new)
