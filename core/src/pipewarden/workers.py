@@ -55,6 +55,8 @@ DIED: Final = _Fate.DIED
 def _serve() -> None:
     """Leave Ctrl-C to the parent, and end when it does, however it does."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    for variable in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"):
+        os.environ.setdefault(variable, "1")  # The workers already use every core.
 
     def follow() -> None:
         if parent := multiprocessing.parent_process():

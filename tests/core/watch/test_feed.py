@@ -277,3 +277,13 @@ def test_loggers_with_files_and_clocks_of_their_own_are_joined(site):
         site.run(frame[["time", "north"]][day : day + 12])
         update = site.run(late[day : day + 12])
     assert findings(update) == site.whole(frame)
+
+
+def test_a_time_zone_that_is_given_later_applies_to_all(site):
+    dialect = {"logger_zone": "UTC", "timezone": "Europe/Rome"}
+    site.run(record())
+    update = site.run(dialect=dialect)
+    assert (findings(update), update.events) == (site.whole(record(), dialect=dialect), [])
+    (site.exports / "1.csv").unlink()
+    with pytest.raises(pw.InputError, match="another time zone"):
+        site.run()

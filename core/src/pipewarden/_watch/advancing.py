@@ -90,7 +90,24 @@ class _Run:
             f"{cause}, so the detector has started anew on the readings at hand. Findings keep "
             "their ids."
         )
-        return exports.take_in(settings, self.logbook, {})
+        return self._take_in_all()
+
+    def _take_in_all(self) -> Intake:
+        """Read every export again. If times are now read otherwise, the kept ones are wrong."""
+        settings, logbook, old = self.settings, self.logbook, self.memory.time_flags
+        if logbook is None or settings.time_flags == old:
+            return exports.take_in(settings, logbook, {})
+        intake = exports.take_in(settings, None, {})
+        if any(export.readings.times[0] < logbook.rows[0] + DAY for export in intake.exports):
+            self.logbook = self.record = None
+            self.memory.began = self.memory.kept_from = math.inf
+        elif any(settings.time_flags[zone] != old[zone] for zone in ("timezone", "logger_zone")):
+            raise InputError(
+                "holds readings of another time zone, and the first exports are gone. Put them "
+                "back, keep the zone as it was, or start a new state.",
+                settings.site.state,
+            )
+        return intake
 
     def _as_in_the_table(self, logbook: Logbook) -> Logbook:
         table, ids = self.settings.sensors, [channel.id for channel in logbook.channels]
@@ -104,40 +121,16 @@ class _Run:
 
     def digest(self, intake: Intake) -> None:
         """Join the exports to the logbook, and judge what has changed."""
-        memory, old, settings = self.memory, self.record, self.settings
         before, parts = self._on_our_clock(intake)
-        readings = [part.readings for part in parts]
-        channels = [channel for part in readings for channel in part.channels]
-        logbook = before.with_sensors(channels, settings.sensors)
+        channels = [channel for part in parts for channel in part.readings.channels]
+        logbook = before.with_sensors(channels, self.settings.sensors)
         if not logbook.logs:
             return
-        if self.restart:
-            self.store.keep_checkpoints([])
-        too_late, tests = self._too_late(), self._new_tests(logbook, readings)
-        if tests:
-            logbook = Logbook(False, Clock()).with_sensors(logbook.channels, None)
-            readings, too_late = tests[:1], -math.inf
-        keep_first = settings.dialect.duplicates == "first" and not self.restart
-        logbook, tally = logbook.joined(readings, too_late, keep_first=keep_first)
-        if not (self.restart or tests):
-            self.warnings += _remarks(parts, tally, logbook, too_late, memory.kept_from)
-        if too_late == -math.inf:
-            memory.began = memory.kept_from
-        self.logbook, record = logbook, self._record_of(logbook)
-        if len(tests) > 1:
-            repeats = [test.in_si(settings.network).select(record.ids) for test in tests[1:]]
-            record = attrs.evolve(record, repeats=tuple(repeats))
-        if too_late == -math.inf and readings:
-            earliest = min((part.times[0] for part in readings), default=math.inf)
-            first = record.times[max(np.searchsorted(record.times, earliest, "right") - 1, 0)]
-            memory.began = memory.kept_from = min(memory.kept_from, float(first))
-        self.record = record
-        if old is None or tests:
-            changed_from = -math.inf
-        elif self.restart:
-            changed_from = math.nextafter(old.times[-1], math.inf)
+        if tests := self._new_tests(logbook, [part.readings for part in parts]):
+            logbook, record, changed_from = *self._replaced(logbook, tests), -math.inf
         else:
-            changed_from = first_difference(old, record, too_late)
+            logbook, record, changed_from = self._joined(logbook, parts)
+        self.logbook, self.record, memory = logbook, record, self.memory
         if tests or logbook.last_value > before.last_value:
             memory.arrived = time.time()
             self.ledger.feed_resumed(record.stamp(record.times[-1]))
@@ -146,6 +139,37 @@ class _Run:
         memory.until, memory.beat = record.stamp(record.times[-1]), float(record.times[-1])
         for part in (memory, self.ledger, self.logbook):
             save(self.store, part)
+
+    def _joined(self, logbook: Logbook, parts: Sequence[Export]) -> tuple[Logbook, Readings, float]:
+        """Return the logbook with these exports, its record, and from when that has changed."""
+        memory, old, too_late = self.memory, self.record, self._too_late()
+        keep_first = self.settings.dialect.duplicates == "first" and not self.restart
+        readings = [part.readings for part in parts]
+        logbook, tally = logbook.joined(readings, too_late, keep_first=keep_first)
+        if self.restart:
+            self.store.keep_checkpoints([])
+            memory.began = memory.kept_from
+        else:
+            self.warnings += _remarks(parts, tally, logbook, too_late, memory.kept_from)
+        record = self._record_of(logbook)
+        if memory.whole and readings:
+            row = np.searchsorted(record.times, min(part.times[0] for part in readings), "right")
+            first = float(record.times[max(row - 1, 0)])
+            memory.began = memory.kept_from = min(memory.kept_from, first)
+        if old is None:
+            return logbook, record, -math.inf
+        if self.restart:
+            return logbook, record, math.nextafter(old.times[-1], math.inf)
+        return logbook, record, first_difference(old, record, too_late)
+
+    def _replaced(self, logbook: Logbook, tests: Sequence[Readings]) -> tuple[Logbook, Readings]:
+        """Return a logbook of the first test alone, and a record with the others as its repeats."""
+        empty = Logbook(False, Clock()).with_sensors(logbook.channels, None)
+        logbook, _ = empty.joined(tests[:1], -math.inf, keep_first=False)
+        self.memory.began = self.memory.kept_from = float(min(test.times[0] for test in tests))
+        record = self._record_of(logbook)
+        repeats = [test.in_si(self.settings.network).select(record.ids) for test in tests[1:]]
+        return logbook, attrs.evolve(record, repeats=tuple(repeats))
 
     def _on_our_clock(self, intake: Intake) -> tuple[Logbook, list[Export]]:
         """Return the exports up to `--to`. What lies beyond is read again by the next run."""
@@ -190,18 +214,14 @@ class _Run:
             memory.sigmas = [channel.sigma for channel in case.readings.channels]
         pairs = zip(case.readings.channels, memory.sigmas, strict=True)
         channels = [attrs.evolve(channel, sigma=sigma) for channel, sigma in pairs]
-        readings = (
-            case.readings
-            if memory.whole and record.repeats
-            else case.readings.between(memory.kept_from)
-        )
+        readings = case.readings.between(memory.kept_from)
         baseline = None if case.baseline is None else case.baseline.relabelled(channels)
         return attrs.evolve(case, readings=readings.relabelled(channels), baseline=baseline)
 
     def _judge(self, record: Readings, logbook: Logbook, changed_from: float) -> None:
         memory, settings = self.memory, self.settings
         detector = settings.detector(record)
-        memory.settings = settings.key(detector)
+        memory.settings, memory.time_flags = settings.key(detector), settings.time_flags
         if reason := settings.awaited(record, logbook.last_value):
             memory.result = Result(
                 inconclusive=reason, method=detector.name, causal=detector.causal
@@ -216,20 +236,27 @@ class _Run:
         changed_from = min(changed_from, times[-1])
         if isinstance(detector, ResumableDetector):
             results = judging.resume(detector, case, self.store, changed_from)
-            judged_from = memory.began
+            judged_from, from_start = memory.began, memory.began <= record.times[0]
         else:
             results = [judging.slide(detector, case, settings.window, changed_from)]
             judged_from = float((results[0].case or case).readings.times[0])
+            from_start = memory.kept_from <= record.times[0] and judged_from == times[0]
         told = to_seconds(memory.until) if self.restart and memory.until else -math.inf
         self.ledger.follow(
             [attrs.evolve(found, details=plain(found.details)) for found in results[-1].findings],
             judged_from,
             record.stamp(times[-1]),
             conclusive=not results[-1].inconclusive,
-            from_start=judged_from <= record.times[0]
-            or (memory.whole and changed_from == -math.inf and not self.restart),
+            from_start=from_start,
             told_until=told - judging.LATENESS,
         )
+        self._let_go(record, logbook, case, results)
+
+    def _let_go(
+        self, record: Readings, logbook: Logbook, case: Case, results: list[Result]
+    ) -> None:
+        """Keep only the recent readings with their estimates, and those that are still needed."""
+        memory, settings, times = self.memory, self.settings, case.readings.times
         recent = (times[-1] - max(settings.window or 0, judging.KEPT)) // DAY * DAY
         needed = float(min([recent, *map(judging.first_needed, self.store.bookmarks())]))
         if needed > times[0]:

@@ -11,13 +11,15 @@ import attrs
 from pipewarden._kernel.clock import Time, to_seconds
 from pipewarden._kernel.json import plain
 from pipewarden._kernel.results import Finding
-from pipewarden._report.places import current_place
+from pipewarden._report.places import current_candidates, current_place, interval, ranked_pipes
 
 Change: TypeAlias = Literal["new", "updated", "closed"]
 
 FEED = "feed"
 """The kind of the finding that `watch` itself makes when readings stop coming."""
 
+_OUTRANKED = 1 / 3
+"""A pipe this much less likely than the best is no longer where a crew should start."""
 _GROWTH = 0.25
 """The share by which a size must have changed, beyond its own uncertainty, to be worth a word."""
 
@@ -79,7 +81,12 @@ def _name(finding: Finding) -> tuple[str, str | float | None, float]:
 
 
 def _places(finding: Finding) -> set[str | float | None]:
-    return {finding.location, current_place(finding), *finding.candidates}
+    return {
+        finding.location,
+        current_place(finding),
+        *finding.candidates,
+        *current_candidates(finding),
+    }
 
 
 def _likeness(entry: Entry, finding: Finding, judged_from: float) -> float:
@@ -218,11 +225,18 @@ class Ledger:
 
 
 def _has_moved(told: str | float | None, finding: Finding) -> bool:
-    place = current_place(finding)
-    along = [p for p in (place, *finding.candidates) if isinstance(p, int | float)]
+    """Tell whether the place last told has ceased to be a good one, not merely the very best."""
+    chances, places = ranked_pipes(finding), [current_place(finding), *current_candidates(finding)]
+    if told == places[0]:
+        return False
+    if places[0] in chances:
+        return chances.get(str(told), 0.0) < _OUTRANKED * max(chances.values())
+    along = [
+        place for place in (*places, *(interval(finding) or ())) if isinstance(place, int | float)
+    ]
     if isinstance(told, int | float) and along:
         return not min(along) <= told <= max(along)
-    return place != told
+    return told not in places
 
 
 def _has_changed_size(told: float | None, finding: Finding) -> bool:

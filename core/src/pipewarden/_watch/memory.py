@@ -33,6 +33,7 @@ class Memory:
 
     settings: str = ""
     case: str = ""
+    time_flags: dict[str, str | None] = attrs.Factory(dict)
     sigmas: list[float | None] = attrs.Factory(list)
     began: float = math.inf
     kept_from: float = math.inf

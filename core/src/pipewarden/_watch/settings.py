@@ -73,6 +73,11 @@ class Settings:
         )
         return cls(site, network, sensors, baseline, dialect, window, silence, key)
 
+    @property
+    def time_flags(self) -> dict[str, str | None]:
+        """The flags that say how times are read."""
+        return {name: getattr(self.dialect, name) for name in ("dates", "timezone", "logger_zone")}
+
     def detector(self, record: Readings) -> Detector:
         """Return the detector for a record in SI."""
         method, tracker = self.site.method, registry().of_role(Detector).get(_TRACKER)
