@@ -237,3 +237,13 @@ def test_a_number_in_a_title_is_not_a_sensors_name(write):
     sensors = [pw.Channel(name, "pressure", name) for name in ("10", "15")]
     path = write("10.csv", one("Interval:,15\nTime,Value", "{},{}"))
     assert pw.load_readings(path, sensors).ids == ("10",)
+
+
+def test_a_named_column_need_be_in_only_one_of_the_files(write):
+    files = [
+        write("a.csv", one("time,wer,was,roh", "{},P,{},7")),
+        write("b.csv", one("time,Q", "{},{}")),
+    ]
+    assert pw.load_readings(files, SENSORS, tag_column="wer", value_column="was").ids == ("P", "Q")
+    with pytest.raises(pw.InputError, match='no file has a column "good"'):
+        pw.load_readings(files[1:] * 2, SENSORS, quality_column="good")

@@ -84,3 +84,17 @@ def test_the_input_is_never_overwritten_under_any_name(town, sensors, write, tmp
     with pytest.raises(pw.InputError, match="never overwritten"):
         repaired(town, sensors, source).save(tmp_path / "alias.csv")
     assert source.read_text() == text
+
+
+def test_a_replacement_is_written_as_its_logger_would_have(town, write, tmp_path):
+    table = write(
+        "s.csv", "id,quantity,at,unit,scale\ninlet,flow,p1,L/s,0.1\nhigh,pressure,n2,m,\n"
+    )
+    rows = [
+        f"{60 * k + 2},inlet,{flow}\n{60 * k},high,45\n" for k, flow in enumerate([150, 990, 151])
+    ]
+    source = write("in.csv", text := "time,tag,value\n" + "".join(rows))
+    repaired(town, table, source).save(tmp_path / "out.csv")
+    written = (tmp_path / "out.csv").read_text().splitlines()
+    assert written[3] == "62,inlet,155.0,inlet"
+    assert [row.removesuffix(",") for row in written[4:]] == text.splitlines()[4:]

@@ -67,7 +67,8 @@ def _habit(log: Log) -> _Habit:
 def _holds(log: Log) -> bool:
     if log.channel.quantity:
         return logged.holds(log.channel)
-    return bool(len(log.values) and np.ptp(log.values) == 1 and np.isin(log.values, (0, 1)).all())
+    known = log.values[log.values != UNKNOWN]
+    return bool(np.isin(known, (0, 1)).all() and 0 < known.sum() < len(known))
 
 
 def _common_step(logs: Sequence[Log], habits: Sequence[_Habit]) -> float:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from itertools import pairwise
 
 import attrs
@@ -36,7 +36,7 @@ class _Piece:
 
 
 def read_readings(
-    sources: Iterable[Source],
+    sources: Sequence[Source],
     sensors: Sequence[Channel] | None,
     dialect: Dialect,
     *,

@@ -5,7 +5,8 @@ from __future__ import annotations
 import contextlib
 import math
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
+from typing import Any, cast
 
 import attrs
 import numpy as np
@@ -25,6 +26,7 @@ from pipewarden._tables.table import NoReadings, Source, Table, read_tables
 from pipewarden._tables.times import TIME_NAMES, Times, read_times
 
 _SENTINELS = (-999.0, -9999.0, -99999.0, -999.9, -999.25)
+_COLUMN_OPTIONS = ("time_column", "tag_column", "value_column", "quality_column")
 _NOT_LOGGED = r"|[-–—.]+|nan|null|none|#?n/?a|\\n"
 
 
@@ -58,7 +60,7 @@ class Sheet:
 
 
 def read_sheets(
-    sources: Iterable[Source],
+    sources: Sequence[Source],
     sensors: Sequence[Channel] | None,
     dialect: Dialect,
     warnings: list[str],
@@ -69,18 +71,23 @@ def read_sheets(
     If `lenient`, a column with a cell that is no number is left out instead of refused.
     """
     ids = [channel.id for channel in sensors or ()]
-    stated = (dialect.time_column, dialect.tag_column, dialect.value_column)
+    named = {key: name for key in _COLUMN_OPTIONS if (name := getattr(dialect, key))}
+    unseen = set(named) if len(sources) > 1 else set()
     expected = [
         *TIME_NAMES,
         *layouts.SENSOR_NAMES,
         *layouts.VALUE_NAMES,
         *ids,
-        *filter(None, stated),
+        *named.values(),
     ]
     for source in sources:
         homes: dict[str, Table] = {}
         unread: list[tuple[str, NoReadings]] = []
         for table in read_tables(source, dialect, expected, numeric=True):
+            if len(sources) > 1:  # Of several exports, a column that is named may be in just one.
+                absent = {key: None for key, name in named.items() if table.find(name) is None}
+                unseen &= absent.keys()
+                table = attrs.evolve(table, dialect=attrs.evolve(dialect, **cast("Any", absent)))
             parts = side_by_side(table, set(ids))
             for part in parts:
                 try:
@@ -98,6 +105,8 @@ def read_sheets(
         if unread:
             names = listed([name for name, _ in unread])
             warnings.append(f"{unread[0][1].file}: ignored, as without a known sensor: {names}.")
+    for key in sorted(unseen):
+        raise InputError(f'no file has a column "{named[key]}" (--{key.replace("_", "-")}).')
 
 
 def _claim(sheet: Sheet, homes: dict[str, Table]) -> None:
