@@ -59,7 +59,7 @@ function drawLabels() {
     const width = (first.has(item) ? 7.4 : 6.6) * item.id.length;
     const beside = (side) => [at[0] + side * Math.sin(angle), at[1] - side * Math.cos(angle)];
     const corner = ([right, down]) => [at[0] + right * (width / 2 + 6), at[1] + down * 9];
-    const sides = "link" in item ? (first.has(item) ? [11, -11, 22, -22] : [9, -9]).map(beside) : CORNERS.map(corner);
+    const sides = "link" in item ? (first.has(item) ? [11, -11, 22, -22] : [9, -9, 20]).map(beside) : CORNERS.map(corner);
     const free = sides.find((side) => cells(side, angle, width)?.every((cell) => !taken.has(cell)));
     if (!free) continue;
     cells(free, angle, width).forEach((cell) => taken.add(cell));
