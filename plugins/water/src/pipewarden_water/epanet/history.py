@@ -8,10 +8,11 @@ cannot say whether they acted. The other sensors then decide, by which state fit
 from __future__ import annotations
 
 import contextlib
+import functools
 import itertools
 import math
-from collections.abc import Iterator, Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import NamedTuple, TypeAlias
 
 import attrs
 import numpy as np
@@ -30,8 +31,8 @@ from pipewarden_water.epanet.switching import solved_value, status_range
 
 # A variable can go this quantile of its steps beyond its readings; the rest are spikes.
 _USUAL_STEP = 0.99
-# A stretch in which no order can have been given is judged at this many of its readings.
-_ROWS_TRIED = 3
+# A stretch in which no order can have been given, and a cycle, are judged at so many readings.
+_ROWS_TRIED, _ROWS_OF_CYCLE = 3, 5
 # The sigma of the real total demand about the file's, as a share, and the shares that are tried.
 _LOAD_SPREAD = 0.25
 _LOADS = np.linspace(-0.6, 0.6, 121)
@@ -41,6 +42,9 @@ _MARGIN = 2.0
 # The noise, as a share of its largest reading, of a sensor that states none.
 _DEFAULT_NOISE = 1e-3
 _NEVER = 1e9  # s, the time in which a tank fills that is not filling
+
+_Missing: TypeAlias = Mapping[Controller, Mapping[pw.Channel, int]]
+"""The channels that each controller lacks, with the number of the link among its own."""
 
 
 class _Track(NamedTuple):
@@ -140,16 +144,14 @@ def _stretches(
     for row, now in enumerate(times.tolist()):
         between = evidence.at(row, "between")
         steps = [(moment, between) for moment in controller.moments(before, now) if row]
-        if controller.variables or not row:
-            steps += [(now, between), (now, evidence.at(row, "acted on"))]
+        steps += [(now, between), (now, evidence.at(row, "acted on"))]
         changed, before = not row, now
         for moment, ranges in steps:
             values = {**ranges, **controller.clock(moment)}
             after = [controller.outcomes([state], values) for state in possible]
             if controller.has_timer and not 0 <= moment < controller.cycle:
                 # Once the file's run is over, a timer may come round again or never act again.
-                again = set() if controller.variables else {controller.scheduled(moment)}
-                after = [new | {old} | again for new, old in zip(after, possible, strict=True)]
+                after = [new | {old} for new, old in zip(after, possible, strict=True)]
             changed |= any(new != {old} for new, old in zip(after, possible, strict=True))
             possible = set().union(*after)
         agreeing = frozenset(controller.agreeing(possible, boundaries[row].statuses))
@@ -228,15 +230,56 @@ def _missing_channels(
     return channels
 
 
-def _reading(model: Model, channel: pw.Channel, told: Command) -> float:
-    """Return the reading that stands for a command."""
-    link = model.layout.link_index[channel.at]
-    if channel.quantity == "status":
-        return float(told != CLOSED)
-    told = model.opened(link) if told == CLOSED else told
-    if channel.quantity == "setting" and told.mode == Mode.OPEN:
-        return FULLY_OPEN
-    return told.setting * float(model.setting_scales[link])
+def _as_readings(
+    model: Model, missing: _Missing, states: Mapping[Controller, Commands]
+) -> dict[pw.Channel, float]:
+    """Return the readings that stand for these states."""
+    readings = {}
+    for controller, channels in missing.items():
+        for channel, number in channels.items():
+            link, told = controller.links[number], states[controller][number]
+            if channel.quantity == "status":
+                readings[channel] = float(told != CLOSED)
+                continue
+            told = model.opened(link) if told == CLOSED else told
+            wide = channel.quantity == "setting" and told.mode == Mode.OPEN
+            readings[channel] = FULLY_OPEN if wide else told.setting * model.setting_scales[link]
+    return readings
+
+
+def _by_the_clock(
+    network: SteadyState, model: Model, readings: pw.Readings, missing: _Missing
+) -> pw.Array:
+    """Return the values for links that only clocks switch.
+
+    Each cycle of the file's run may repeat its schedule, begin from the file's initial state, or
+    find its timers spent. That is decided for all links together, where the three differ.
+    """
+    times, fit = network.model_times(readings), _Fit(network, model, readings)
+    versions: list[Callable[[Controller, float], Commands]] = [
+        lambda c, time: c.scheduled(time),
+        lambda c, time: c.scheduled(time % c.cycle),
+        lambda c, time: c.scheduled(min(abs(time), c.cycle - 1) if c.has_timer else time),
+    ]
+    tables = [
+        [_as_readings(model, missing, {c: version(c, time) for c in missing}) for time in times]
+        for version in versions
+    ]
+    chosen, cycles = list(tables[0]), times // model.cycle
+    for rows in np.split(np.arange(len(times)), np.flatnonzero(np.diff(cycles)) + 1):
+        for table in tables[1 if rows[0] == 0 else 2 :]:
+            if differing := [row for row in rows if table[row] != chosen[row]]:
+                tried = _spread(differing, _ROWS_OF_CYCLE)
+                gains = [
+                    fit.cost([row], chosen[row]) - fit.cost([row], table[row]) for row in tried
+                ]
+                if np.mean(np.nan_to_num(gains, posinf=_NEVER, neginf=-_NEVER)) > _MARGIN:
+                    chosen[rows[0] : rows[-1] + 1] = table[rows[0] : rows[-1] + 1]
+    return np.array([list(row.values()) for row in chosen])
+
+
+def _spread(rows: Sequence[int], most: int) -> list[int]:
+    return sorted({rows[round(n)] for n in np.linspace(0, len(rows) - 1, most).tolist()})
 
 
 def _most_likely(
@@ -245,7 +288,7 @@ def _most_likely(
     readings: pw.Readings,
     boundaries: Sequence[Boundary],
     tracks: Mapping[Variable, _Track],
-    missing: Mapping[Controller, Mapping[pw.Channel, int]],
+    missing: _Missing,
 ) -> pw.Array:
     """Return the `missing` channels' values: as the controls order, unless others fit better."""
     times = network.model_times(readings)
@@ -255,13 +298,7 @@ def _most_likely(
         for row, states in _stretches(controller, evidence[controller], times, boundaries):
             changes.setdefault(row, {})[controller] = states
 
-    def as_readings(chosen: Mapping[Controller, Commands]) -> dict[pw.Channel, float]:
-        return {
-            channel: _reading(model, channel, chosen[controller][number])
-            for controller, its_channels in missing.items()
-            for channel, number in its_channels.items()
-        }
-
+    as_readings = functools.partial(_as_readings, model, missing)
     values = np.empty((len(readings), sum(map(len, missing.values()))))
     fit, possible = _Fit(network, model, readings), dict[Controller, frozenset[Commands]]()
     chosen = {controller: controller.scheduled(times[0]) for controller in missing}
@@ -269,11 +306,13 @@ def _most_likely(
         possible |= changes[first]
         for controller in changes[first]:
             ranges = {**evidence[controller].at(first, "read"), **controller.clock(times[first])}
-            before = chosen[controller] if controller.variables else None
-            state = controller.advance(before or controller.scheduled(times[first]), ranges)
-            options = (state, chosen[controller], *controller.states)
+            options = (
+                controller.advance(chosen[controller], ranges),
+                chosen[controller],
+                *controller.states,
+            )
             chosen[controller] = next(s for s in options if s in possible[controller])
-        tried = np.unique(np.linspace(first, end - 1, _ROWS_TRIED).round().astype(int)).tolist()
+        tried = _spread(range(first, end), _ROWS_TRIED)
         least = None
         for controller in missing:
             for state in controller.states:
@@ -291,7 +330,8 @@ def link_states(
 ) -> pw.Readings:
     """Return readings for the unmeasured links that can be followed.
 
-    Those whose controls test only what is measured come first, and then count as measured.
+    Those run by the clock come first, then those whose controls test only what is measured. Each
+    then counts as measured.
     """
     model, times, own = snapshots.model, network.model_times(readings), len(readings.channels)
     spoken_for, readings = {*held, *model.speed_patterns}, readings.rows(slice(None))
@@ -305,14 +345,18 @@ def link_states(
         ungauged = {("head", node) for node in model.tanks} - tracks.keys()
         missing = {c: _missing_channels(model, c, boundaries) for c in waiting}
         waiting = [c for c in waiting if missing[c] and ungauged.isdisjoint(c.variables)]
-        ready = [c for c in waiting if c.variables <= tracks.keys()] or waiting
+        timed = [c for c in waiting if not c.variables]
+        ready = timed or [c for c in waiting if c.variables <= tracks.keys()] or waiting
         if not ready:
             break
         if unread := sorted({v for c in ready for v in c.variables} - tracks.keys()):
             demands = network.expected_demands(times)
             tracks |= _solved_tracks(snapshots, held, demands, times, boundaries, unread)
         missing, waiting = {c: missing[c] for c in ready}, [c for c in waiting if c not in ready]
-        values = _most_likely(network, model, readings, boundaries, tracks, missing)
+        if timed:
+            values = _by_the_clock(network, model, readings, missing)
+        else:
+            values = _most_likely(network, model, readings, boundaries, tracks, missing)
         readings = attrs.evolve(
             readings,
             values=np.hstack([readings.values, values]),
