@@ -23,7 +23,7 @@ PFA = 0.05
 
 
 @attrs.frozen
-class Conditions:
+class RecordConditions:
     """`swing` is the amplitude of a common cycle of demand, and `scatter` that of each node."""
 
     metered: float = 1.0
@@ -35,14 +35,16 @@ class Conditions:
 
 
 CONDITIONS = {
-    "steady": Conditions(),
-    "demands swing by 30 %": Conditions(swing=0.3),
-    "and scatter by 15 %, a fifth of readings lost": Conditions(swing=0.3, scatter=0.15, gaps=0.2),
-    "half the demands unmetered, swing": Conditions(metered=0.5, swing=0.3, scatter=0.05),
-    "resistances up to 3 % off": Conditions(model_error=0.03),
-    "resistances up to 15 % off": Conditions(model_error=0.15),
-    "a leak": Conditions(fault="leak"),
-    "a biased sensor": Conditions(fault="bias"),
+    "steady": RecordConditions(),
+    "demands swing by 30 %": RecordConditions(swing=0.3),
+    "and scatter by 15 %, a fifth of readings lost": RecordConditions(
+        swing=0.3, scatter=0.15, gaps=0.2
+    ),
+    "half the demands unmetered, swing": RecordConditions(metered=0.5, swing=0.3, scatter=0.05),
+    "resistances up to 3 % off": RecordConditions(model_error=0.03),
+    "resistances up to 15 % off": RecordConditions(model_error=0.15),
+    "a leak": RecordConditions(fault="leak"),
+    "a biased sensor": RecordConditions(fault="bias"),
 }
 
 
@@ -64,7 +66,7 @@ def _network(rng: np.random.Generator) -> pw.Network:
         return pw.load_network(path)
 
 
-def _sensors(conditions: Conditions, rng: np.random.Generator) -> list[pw.Channel]:
+def _sensors(conditions: RecordConditions, rng: np.random.Generator) -> list[pw.Channel]:
     nodes = rng.permutation(np.arange(1, NODES))
     sensors = [pw.Channel(f"p{k}", "pressure", str(k), "Pa", 1e4) for k in nodes[: NODES // 3]]
     metered = [0, *rng.permutation(nodes)[: round(conditions.metered * len(nodes))]]
@@ -72,7 +74,10 @@ def _sensors(conditions: Conditions, rng: np.random.Generator) -> list[pw.Channe
 
 
 def _readings(
-    real: SteadyState, sensors: list[pw.Channel], conditions: Conditions, rng: np.random.Generator
+    real: SteadyState,
+    sensors: list[pw.Channel],
+    conditions: RecordConditions,
+    rng: np.random.Generator,
 ) -> pw.Readings:
     cycle = 1 + conditions.swing * np.sin(np.linspace(0, 2 * np.pi, ROWS))
     demands = real.expected_demands(np.zeros(1)).at(0) * cycle[:, None]

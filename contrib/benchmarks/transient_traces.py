@@ -36,7 +36,7 @@ def case() -> None:
 
 
 @attrs.frozen(eq=False)
-class Site:
+class SimulatedMain:
     """A random pipe, the wrong model of it, and sensors with coloured, correlated noise."""
 
     real: WaterPipe
@@ -49,7 +49,7 @@ class Site:
     rng: np.random.Generator
 
     @classmethod
-    def drawn(cls, seed: int) -> Site:
+    def drawn(cls, seed: int) -> SimulatedMain:
         """Draw the dimensions, the test and the instruments."""
         rng = np.random.default_rng(seed)
 
@@ -108,7 +108,7 @@ def pipes() -> None:
     """Judge each random pipe intact, then with a leak 1 to 10 times the smallest it shows."""
     p_values, unpromised, found, errors, covered = [], 0, [], [], []
     for seed in SEEDS:
-        site = Site.drawn(seed)
+        site = SimulatedMain.drawn(seed)
         intact, length = site.judged(), site.real.length
         p_values.append(intact.details["p_value"])
         unpromised += intact.pfa is None

@@ -78,7 +78,7 @@ class LabelledRecord:
 
 
 @attrs.frozen(eq=False)
-class Setting:
+class StudySetting:
     """One scenario or record at one point of the sweep: a row of the table for each detector."""
 
     name: str
@@ -99,5 +99,5 @@ class Study:
     seed: int
     trials: int
     roc: tuple[float, ...]
-    settings: Sequence[Setting]
+    settings: Sequence[StudySetting]
     files: Sequence[Path]

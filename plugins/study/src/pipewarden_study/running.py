@@ -20,9 +20,9 @@ from pipewarden_study.design import (
     LabelledRecord,
     MethodEntry,
     ScenarioEvents,
-    Setting,
     SimulationSetup,
     Study,
+    StudySetting,
     fingerprint,
 )
 from pipewarden_study.scoring import Outcome, summarise
@@ -43,7 +43,7 @@ class _Runner:
     outcomes: dict[str, Outcome]
 
     def tasks(
-        self, setting: Setting, events: ScenarioEvents, entry: MethodEntry, pfa: float
+        self, setting: StudySetting, events: ScenarioEvents, entry: MethodEntry, pfa: float
     ) -> list[Task]:
         """List an entrant's tasks. Settings that differ only in their events share the healthy."""
         repeated = isinstance(setting.source, SimulationSetup) and isinstance(
@@ -53,7 +53,9 @@ class _Runner:
         count = self.study.trials if repeated else 1
         return [Task(f"{key}-{trial}", entry, pfa, trial) for trial in range(count)]
 
-    def run(self, work: Sequence[tuple[Setting, ScenarioEvents, list[Task]]], label: str) -> None:
+    def run(
+        self, work: Sequence[tuple[StudySetting, ScenarioEvents, list[Task]]], label: str
+    ) -> None:
         """Run the tasks that have no outcome yet."""
         wanted = {task.key for *_, tasks in work for task in tasks}
         missing = wanted - self.outcomes.keys()
@@ -75,7 +77,7 @@ class _Runner:
             raise error if error.file else pw.InputError(error.cause, self.study.path) from None
 
     def _jobs(
-        self, work: Sequence[tuple[Setting, ScenarioEvents, list[Task]]], missing: set[str]
+        self, work: Sequence[tuple[StudySetting, ScenarioEvents, list[Task]]], missing: set[str]
     ) -> Iterator[Job]:
         size = min(max(1, self.study.trials // _JOBS_PER_SETTING), _MOST_TRIALS_PER_JOB)
         for setting, events, tasks in work:
@@ -94,7 +96,7 @@ def _channel(row: dict[str, Any]) -> pw.Channel:
     return pw.Channel(**fields, extras={k: v for k, v in row.items() if k not in fields})
 
 
-def _run_placements(runner: _Runner) -> tuple[list[Setting], list[dict[str, Any]]]:
+def _run_placements(runner: _Runner) -> tuple[list[StudySetting], list[dict[str, Any]]]:
     """Run the placements. Return the settings with their layouts, and a row for each layout."""
     plans = {
         setting: runner.tasks(setting, ScenarioEvents(), setting.placement, setting.pfa)
@@ -146,20 +148,20 @@ def run_study(
     )
 
 
-def _variants(setting: Setting) -> list[ScenarioEvents]:
+def _variants(setting: StudySetting) -> list[ScenarioEvents]:
     """Return a scenario's events, for detections, and none, for false alarms."""
     return [setting.events, ScenarioEvents()] if setting.events else [ScenarioEvents()]
 
 
 def _work(
-    runner: _Runner, setting: Setting
-) -> Iterator[tuple[Setting, ScenarioEvents, list[Task]]]:
+    runner: _Runner, setting: StudySetting
+) -> Iterator[tuple[StudySetting, ScenarioEvents, list[Task]]]:
     runs = list(product(setting.detectors, {setting.pfa, *runner.study.roc}))
     for events in _variants(setting):
         yield setting, events, [t for run in runs for t in runner.tasks(setting, events, *run)]
 
 
-def _row(runner: _Runner, setting: Setting, entry: MethodEntry) -> dict[str, Any]:
+def _row(runner: _Runner, setting: StudySetting, entry: MethodEntry) -> dict[str, Any]:
     summaries, stale = {}, False
     for pfa in sorted({setting.pfa, *runner.study.roc}):
         tasks = [t for one in _variants(setting) for t in runner.tasks(setting, one, entry, pfa)]
@@ -182,7 +184,7 @@ def _row(runner: _Runner, setting: Setting, entry: MethodEntry) -> dict[str, Any
     }
 
 
-def _ranking(runner: _Runner, settings: Sequence[Setting]) -> list[dict[str, Any]]:
+def _ranking(runner: _Runner, settings: Sequence[StudySetting]) -> list[dict[str, Any]]:
     """Pool each method's runs over all settings, and order the methods by `_merit`."""
     pools: dict[tuple[str, str | None], dict[str, float]] = {}
     for setting in settings:

@@ -27,9 +27,9 @@ from pipewarden_study.design import (
     LabelledRecord,
     MethodEntry,
     ScenarioEvents,
-    Setting,
     SimulationSetup,
     Study,
+    StudySetting,
     fingerprint,
 )
 
@@ -212,7 +212,9 @@ def _record(table: TomlTable, files: _Files) -> LabelledRecord:
     )
 
 
-def _settings(top: TomlTable, own: TomlTable, is_record: bool, files: _Files) -> Iterator[Setting]:
+def _settings(
+    top: TomlTable, own: TomlTable, is_record: bool, files: _Files
+) -> Iterator[StudySetting]:
     """Unroll one scenario or record over the sweep variables that bear on it."""
     inherited = _SHARED if is_record else _STAGE
     entries = {key: top.entries[key] for key in inherited if key in top} | dict(own.entries)
@@ -229,7 +231,7 @@ def _settings(top: TomlTable, own: TomlTable, is_record: bool, files: _Files) ->
         point = dict(zip(axes, values, strict=True))
         table = attrs.evolve(own, entries=_substitute(entries, point))
         listing = attrs.evolve(top, entries=_substitute(methods, point))
-        setting = Setting(
+        setting = StudySetting(
             name=table.text("name", "record" if is_record else "scenario"),
             point=point,
             source=_record(table, files) if is_record else _simulation_setup(table, files),
@@ -267,7 +269,7 @@ def read_study(
     scenarios, records = top.tables("scenarios"), top.tables("records")
     if not scenarios and not records:
         scenarios = [attrs.evolve(top, entries={"name": "healthy"})]
-    settings: list[Setting] = []
+    settings: list[StudySetting] = []
     for scenario in scenarios:
         scenario.allow([*_STAGE, "name", "leaks", "valves", "faults"])
         settings += _settings(top, scenario, False, files)

@@ -25,6 +25,7 @@ from pipewarden_topology_glrt.valves import BELIEVED
 _LARGEST = 90  # The solver's time grows with the sixth power of this; here it is seconds.
 _RANK_TOLERANCE = 1e-4
 """An eigenvalue below this share of the largest counts as zero, as in the paper's section VI."""
+_IDLE_LOSS = 0.01  # Of the largest p²; heights alone make an idle link miss its law a little.
 _LAW_TOLERANCE = 0.05
 """The share by which a loss may miss its law, as when compressibility follows the pressure."""
 
@@ -135,7 +136,7 @@ class _LiftedSnapshot:
         incidence[np.arange(len(start)), start] += laws.gain[self.links]
         incidence[np.arange(len(end)), end] -= 1.0
         errors = np.abs(incidence @ squares - resistance * flows**2)
-        allowed = _LAW_TOLERANCE * (np.abs(resistance) * flows**2 + 0.01 * squares.max())
+        allowed = _LAW_TOLERANCE * (np.abs(resistance) * flows**2 + _IDLE_LOSS * squares.max())
         for link in self.links[~(errors <= allowed)]:
             raise pw.InputError(
                 f'link "{self.layout.links[link].id}" follows no quadratic law, which the '

@@ -106,7 +106,7 @@ def _with_reported_states(
 
 
 @attrs.frozen
-class BaselineFit:
+class BaselineErrors:
     """The errors to assume, what the baseline costs under them, and whether it then `fits`."""
 
     errors: ErrorSizes
@@ -114,10 +114,10 @@ class BaselineFit:
     fits: bool = True
 
 
-def fit_baseline(record: PooledRecord, errors: ErrorSizes) -> BaselineFit:
+def fit_baseline(record: PooledRecord, errors: ErrorSizes) -> BaselineErrors:
     """Widen the errors until the baseline, if there is one, fits."""
     if not record.normal:
-        return BaselineFit(errors)
+        return BaselineErrors(errors)
     wider = [ErrorSizes(*map(max, attrs.astuple(errors), attrs.astuple(rung))) for rung in _LADDER]
     for trial in dict.fromkeys([errors, *wider]):
         problem = record.problem(trial, baseline_only=True)
@@ -125,7 +125,7 @@ def fit_baseline(record: PooledRecord, errors: ErrorSizes) -> BaselineFit:
         p_value = check_fit(linear).p_value
         if p_value > _COMFORTABLE:
             break
-    return BaselineFit(trial, linear.state.cost, p_value > _UNTRUSTED)
+    return BaselineErrors(trial, linear.state.cost, p_value > _UNTRUSTED)
 
 
 @attrs.frozen(eq=False)
@@ -135,7 +135,7 @@ class Verification:
     The readings are `explained` if the best topology accounts for them.
     """
 
-    baseline: BaselineFit
+    baseline: BaselineErrors
     search: Glrt
     best: BestTopology
     before: FitTest
@@ -154,7 +154,7 @@ def verify_as_published(
     fits = before.p_value > levels.fit
     best = glrt.step_2() if fits else BestTopology(glrt.believed)
     after = FitTest(best.fit.cost, before.freedom, float(chdtrc(before.freedom, best.fit.cost)))
-    return Verification(BaselineFit(errors), glrt, best, before, after, fits)
+    return Verification(BaselineErrors(errors), glrt, best, before, after, fits)
 
 
 def verify(
@@ -168,7 +168,7 @@ def verify(
     """Decide under the errors that the baseline shows; if nothing fits, try a rougher model too."""
     levels = SignificanceLevels(case.pfa, len(record.valves.suspects))
 
-    def attempt(baseline: BaselineFit) -> Verification:
+    def attempt(baseline: BaselineErrors) -> Verification:
         search = GuidedSearch(
             record.problem(baseline.errors), levels, most, baseline.cost, exact_cost
         )

@@ -22,6 +22,7 @@ __all__ = ["Spectra", "Verdict", "judge"]
 
 _METHODS = ("ld-pooled", "ld-scm", "ld-rscm", "rd-scm")  # All but the first are the paper's.
 _FEWEST_RECORDS = 16  # With fewer, the variance of eq. 18 is too poorly known.
+_FEWEST_FREQUENCIES = 8  # With fewer, the pipe's own parameters would absorb any leak.
 _FELT = 0.1  # A parameter whose spread moves the spectra by fewer sigmas is not worth a dimension.
 
 
@@ -79,10 +80,13 @@ class Spectra:
         require_two_views(sensors)
         s = _complex(s).ravel()
         tests, noise = (np.array(a, dtype=np.complex128, ndmin=3) for a in (tests, noise))
-        if {tests.shape[1:], noise.shape[1:]} != {(len(s), len(sensors))} or len(s) < 8:
+        if {tests.shape[1:], noise.shape[1:]} != {(len(s), len(sensors))} or len(
+            s
+        ) < _FEWEST_FREQUENCIES:
             raise pw.InputError(
                 f"tests {tests.shape} and noise {noise.shape} must have the shape (records, "
-                f"{len(s)} frequencies, {len(sensors)} sensors), with 8 frequencies or more."
+                f"{len(s)} frequencies, {len(sensors)} sensors), with at least "
+                f"{_FEWEST_FREQUENCIES} frequencies."
             )
         if not (all(np.isfinite(a).all() for a in (s, tests, noise)) and s.all() and tests.any()):
             raise pw.InputError("spectra must be finite and hold a transient, and no s may be 0.")

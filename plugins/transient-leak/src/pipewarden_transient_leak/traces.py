@@ -26,9 +26,11 @@ _USUAL_HARMONICS, _FEWEST_HARMONICS, _MOST_HARMONICS = 64, 4, 128
 _SHORTEST, _LONGEST = 3, 64  # Travel times of a test: every echo is back; the ringing has died.
 _PAUSE = 8  # Travel times without a row, two periods of the ringing, that part two tests.
 _SHORT_GAP = 2  # Readings that a straight line can stand in for.
+_QUIET_GAP = 8  # Readings that may be bridged in a baseline, which has no fronts to bend.
 _FEWEST_READINGS = 32  # With fewer, the transform has no room for the lowest harmonics.
 _SAME_RATE = 1.25  # Records whose steps differ by less can be interpolated to one.
 _SURGE, _ONSET = 8, 7  # Multiples of the noise, which alone never gets that far.
+_FRONT, _LOOK_BACK = 1 / 3, 4  # No drift reaches this share of the surge; travel times before it.
 _AT_REST = 1 / 8  # A start this share of the surge from the usual level lies between two fronts.
 _MODEL_PRECISION = 3e-6  # A floor on the noise, as a share of the surge: no model is more exact.
 _MOST_SENSORS, _MOST_TESTS = 24, 50
@@ -236,7 +238,7 @@ def _unbroken_stretches(
     stretches = []
     for piece in _pieces(record, shortest):
         even = decimate(resample(piece, step), factor)
-        read = even.gaps.max(axis=1) <= 4 * _SHORT_GAP
+        read = even.gaps.max(axis=1) <= _QUIET_GAP
         stretches += [even.values[first:stop] for first, stop in runs(read)]
     return [run for run in stretches if len(run) * step * factor >= shortest]
 
@@ -258,7 +260,9 @@ def _cut_transient(
             "Move the valve briskly during a test, and record the baseline with the pipe at rest."
         )
     # The level may drift during a long wait, so the onset is sought just before the surge.
-    begin = max(int((moved > surge / 3)[:, live].any(axis=1).argmax()) - 4 * crossing, 0)
+    begin = max(
+        int((moved > _FRONT * surge)[:, live].any(axis=1).argmax()) - _LOOK_BACK * crossing, 0
+    )
     moved = np.abs(smooth[begin:] - np.median(smooth[begin : begin + 5], axis=0))
     onset = begin + int(
         (moved > np.maximum(_ONSET * noise, surge / 100))[:, live].any(axis=1).argmax()

@@ -25,6 +25,7 @@ from pipewarden_transient_leak.traces import Traces, too_little_noise
 
 _PAUSE, _TAILS = 2.1, 8  # Travel times, and steps for the tails of delays between two samples.
 _CLEAR = 50  # Power for each sensor, 25 times that of noise, at which an echo could still show.
+_FEWEST_RESONANCES = 6  # Fewer could not place a leak, however weak the transient is.
 _MOST_RECORDS = 1000  # More no longer improve the covariance.
 _MOST_CELLS = 50_000_000
 
@@ -57,7 +58,9 @@ class Transform:
         per_resonance = math.ceil(self.size * self.step / (2 * travel))
         clear = ndimage.uniform_filter1d(power, per_resonance) > _CLEAR * slopes.shape[-1]
         last = int(np.flatnonzero(clear).max(initial=0)) + per_resonance
-        return attrs.evolve(self, bins=min(max(last, 6 * per_resonance), self.bins))
+        return attrs.evolve(
+            self, bins=min(max(last, _FEWEST_RESONANCES * per_resonance), self.bins)
+        )
 
     @property
     def cycles(self) -> pw.Array:
