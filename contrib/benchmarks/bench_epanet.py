@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import logging
 import re
 import tempfile
@@ -15,7 +16,7 @@ from epanet_plus import EpanetConstants as En
 import pipewarden as pw
 from epanet_reference import opened, simulation_seconds
 from harness import shared, show, timed
-from pipewarden.capabilities import Simulation, SteadyState
+from pipewarden.capabilities import ControlHistory, Simulation, SteadyState
 
 NETWORKS = {
     "L-Town": "battledim/L-TOWN.inp",
@@ -127,6 +128,49 @@ def snapshots() -> None:
     show("Snapshots of L-Town", columns, [[len(times), 1000 * ours / len(times), ours / theirs]])
 
 
+def _wrong_statuses(name: str, unmeasured: Sequence[str]) -> list[object]:
+    network = pw.load_network(shared() / "data/towns" / name / "model.inp")
+    inflows = shared() / "data/field/bwdf_district_inflows.xlsx"
+    truth = pw.simulate(
+        network,
+        start="2025-03-03",
+        duration="7d",
+        step="15min",
+        model_error=0.1,
+        inflows=inflows,
+        seed=7,
+    )
+    assert isinstance(network, SteadyState)
+    assert isinstance(network, ControlHistory)
+    readings = truth.select(c for c in truth.channels if c.quantity not in unmeasured)
+    seconds, states = timed(lambda: network.link_states(readings))
+    real = np.column_stack([truth[f"S_{channel.at}"] for channel in states.channels])
+    given, times = (
+        readings.select(network.boundary_channels(readings.channels)),
+        network.model_times(readings),
+    )
+    demands = network.expected_demands(times)
+    alone = [
+        network.solve(
+            demands.at(row),
+            time=time,
+            boundary=dict(zip(given.channels, given.values[row], strict=True)),
+        ).read(states.channels)
+        for row, time in enumerate(times)
+    ]
+    wrong = [
+        100 * float(np.mean(statuses != real)) for statuses in (np.array(alone), states.values)
+    ]
+    return [name, " and ".join(unmeasured), len(states.channels), *wrong, seconds]
+
+
+def link_states() -> None:
+    """Count the wrong statuses of links without a sensor, in a week of measured consumption."""
+    cases = itertools.product(("Net3", "CTOWN"), (["status"], ["status", "flow"]))
+    columns = ["network", "no sensor of", "links", "% wrong alone", "% wrong along the record", "s"]
+    show("Links that nobody measures", columns, itertools.starmap(_wrong_statuses, cases))
+
+
 def _heads_by_2_2(path: Path, nodes: Sequence[str], folder: Path) -> pw.Array:
     """Return the heads on the hour of EPANET 2.2's run of a day, in the file's unit."""
     from wntr.epanet.toolkit import ENepanet
@@ -178,4 +222,9 @@ def second_opinion() -> None:
     show("Heads against EPANET 2.2", columns, rows)
 
 
-PARTS = {"sensitivities": sensitivities, "snapshots": snapshots, "second_opinion": second_opinion}
+PARTS = {
+    "sensitivities": sensitivities,
+    "snapshots": snapshots,
+    "link_states": link_states,
+    "second_opinion": second_opinion,
+}
