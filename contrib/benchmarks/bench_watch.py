@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import json
+import math
 import multiprocessing
 import os
 import shutil
@@ -174,9 +175,15 @@ def kills() -> None:
         ["kills", "of these while writing", "failed writes", "other failures"], 0
     )
 
-    def run(name: str, after: float | None = None, most_bytes: int | None = None) -> int | None:
-        process = context.Process(target=_watch_suburb, args=(folder, name, most_bytes))
+    def run(
+        after: float | None = None, most_bytes: int | None = None, aim: bool = False
+    ) -> int | None:
+        process = context.Process(target=_watch_suburb, args=(folder, "struck", most_bytes))
+        state = folder / "struck"
+        written = state.stat().st_mtime_ns if aim else 0
         process.start()
+        while aim and process.is_alive() and state.stat().st_mtime_ns == written:
+            time.sleep(1e-4)
         process.join(after)
         process.kill()
         process.join()
@@ -184,7 +191,7 @@ def kills() -> None:
         return process.exitcode
 
     with _folder() as folder:
-        frame, alike, days = _suburb(folder), 0, 70
+        frame, alike, days, last = _suburb(folder), 0, 70, 0
         for day in range(1, days + 1):
             _land(frame, folder, range(day, day + 1))
             started = time.perf_counter()
@@ -192,16 +199,21 @@ def kills() -> None:
             span, journal = time.perf_counter() - started, folder / "struck-journal"
             while counts["failed writes"] < FULL_DISKS * (day - 1) / (days - 1):
                 room = rng.uniform(0.2, 0.7) * (folder / "struck").stat().st_size
-                if run("struck", most_bytes=int(room)) != 2:
+                if run(most_bytes=int(room)) != 2:
                     break
                 counts["failed writes"] += 1
-            while counts["kills"] < KILLS * day / days:
-                if run("struck", rng.uniform(0, 1.5 * span)) == -signal.SIGKILL:
+            goal = math.ceil(KILLS * day / days)
+            while counts["kills"] < goal:
+                # Few random moments fall into a commit, so one a day counts from its first write.
+                aim = day > 1 and counts["kills"] == goal - 1 and last != goal
+                last = goal if aim else last
+                status = run(10 ** rng.uniform(-4, -1) if aim else rng.uniform(0, span), aim=aim)
+                if status == -signal.SIGKILL:
                     counts["kills"] += 1
                     counts["of these while writing"] += journal.exists() and any(
                         journal.read_bytes()[:28]
                     )
-            run("struck")
+            run()
             alike += (folder / "calm.json").read_text() == (folder / "struck.json").read_text()
         calm, struck = (
             (folder / f"{n}.jsonl").read_text().splitlines() for n in ("calm", "struck")
@@ -269,7 +281,7 @@ def lost_worker() -> None:
         _write_fleet(folder)
         _, events, _ = _fleet(folder, workers=2)
         runs = {"local": _fleet(folder, lose=True, workers=2)}
-        with LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster:  # type: ignore[no-untyped-call]
+        with LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster:
             runs["Dask"] = _fleet(folder, lose=True, scheduler=cluster.scheduler_address)
     rows = [[name, killed, len(told), told == events] for name, (_, told, killed) in runs.items()]
     show("A lost worker", ["pool", "workers killed", "events", "those of a calm run"], rows)
