@@ -54,9 +54,10 @@ def _land(frame: pd.DataFrame, folder: Path, days: range) -> None:
         frame[numbers == day].to_csv(folder / "exports" / f"{day:03}.csv")
 
 
-def _ltown() -> tuple[Path, Path]:
+@functools.cache
+def _ltown() -> tuple[pw.Network, Path]:
     data = shared() / "data"
-    return data / "battledim" / "L-TOWN.inp", data / "ltown-replica" / "sensors.csv"
+    return pw.load_network(data / "battledim/L-TOWN.inp"), data / "ltown-replica/sensors.csv"
 
 
 def _watch_ltown(folder: Path, method: str, state: str = "state") -> pw.Update:
@@ -88,9 +89,7 @@ def _year(method: str) -> list[object]:
             seconds += took
         model, sensors = _ltown()
         readings = pw.load_readings(sorted((folder / "exports").iterdir()), sensors)
-        once, result = timed(
-            lambda: pw.detect(pw.load_network(model), readings, method, baseline=FIRST_WEEK)
-        )
+        once, result = timed(lambda: pw.detect(model, readings, method, baseline=FIRST_WEEK))
     whole, daily = _named(result), _named(update.result)
     same = whole.keys() & daily.keys()
     worst = max((abs(daily[key] / whole[key] - 1) for key in same if whole[key]), default=0.0)

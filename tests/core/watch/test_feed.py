@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pipewarden as pw
-from pipewarden._watch import exports
+from pipewarden._watch import exports, overview
 
 LONG = record(50, [("north", 4, 7, 3.0), ("south", 20, 99, 5.0), ("north", 44, 47, 2.0)])
 
@@ -171,7 +171,7 @@ def test_a_feed_that_stops_is_an_event_and_so_is_its_return(site, monkeypatch):
     stopped = site.run(frame[:0], frame[40:48])
     assert told(stopped.events) == [("feed-3", "new", "found")]
     assert (stopped.errors, warned(stopped, "No new readings have come for 49 h")) == ([], True)
-    assert not site.run().events
+    assert overview.news([site.run()]) == "Nothing could be judged."
     assert told(site.run(frame[48:]).events) == [("feed-3", "closed", "ended")]
 
 

@@ -14,7 +14,7 @@ from pipewarden._kernel.json import plain
 from pipewarden._kernel.units import conversion
 from pipewarden._report.places import current_place
 from pipewarden._report.wording import cell_text, compact
-from pipewarden._watch.ledger import Entry, Event
+from pipewarden._watch.ledger import FEED, Entry, Event
 from pipewarden._watch.site import File
 from pipewarden._watch.update import Update
 
@@ -132,15 +132,21 @@ def events_table(updates: Sequence[Update]) -> Table:
     return compact("Events", [row(event) for update in updates for event in update.events])
 
 
+def _blindness(update: Update) -> str | None:
+    """Say why a site's silence proves nothing."""
+    stopped = any(entry.finding.kind == FEED and entry.status == "open" for entry in update.entries)
+    return "The feed has stopped." if stopped else update.result.inconclusive
+
+
 def news(updates: Sequence[Update]) -> str:
     """Sum up in a sentence what has changed. Silence is claimed only for what could be judged."""
     changes = [event.change for update in updates for event in update.events]
     if changes:
         counts = [f"{changes.count(c)} {c}" for c in ("new", "updated", "closed") if c in changes]
         return f"Findings: {', '.join(counts)}."
-    if all(update.result.inconclusive for update in updates):
+    if all(map(_blindness, updates)):
         return "Nothing could be judged."
-    if any(update.errors or update.result.inconclusive for update in updates):
+    if any(update.errors or _blindness(update) for update in updates):
         return "Nothing is new in what could be judged."
     return "Nothing is new."
 
@@ -192,14 +198,14 @@ def headline(fleet: FleetUpdate) -> str:
     if rows and rows[0]["volume_lost"]:
         lost = _amount(rows[0]["volume_lost"], rows[0]["volume_unit"])
         text += f" The largest loss is {lost}, at {rows[0]['site']}."
-    if blind := sum(bool(site.errors or site.result.inconclusive) for site in fleet.sites):
+    if blind := sum(bool(site.errors or _blindness(site)) for site in fleet.sites):
         text += f" {counted(blind, 'site')} could not be judged in full."
     return text
 
 
 def sites_table(fleet: FleetUpdate) -> Table:
     """Return how each site stands, those in trouble first."""
-    sites = sorted(fleet.sites, key=lambda site: (not site.errors, not site.result.inconclusive))
+    sites = sorted(fleet.sites, key=lambda site: (not site.errors, not _blindness(site)))
     return compact(
         "Sites",
         [
@@ -208,8 +214,8 @@ def sites_table(fleet: FleetUpdate) -> Table:
                 "Method": site.result.method,
                 "Readings up to": time_text(site.until),
                 "Open": len(open_findings(site)),
-                "State": "failed" if site.errors else site.result.inconclusive or "judged",
-                "Warnings": len(site.result.warnings) or None,
+                "State": "Something failed." if site.errors else _blindness(site) or "Judged.",
+                "Warnings": " ".join(site.result.warnings),
             }
             for site in sites
         ],
