@@ -23,6 +23,7 @@ MODELS = {
 METHODS = pw.methods(pw.Detector) | pw.methods(pw.Placement) | pw.methods(pw.Accommodator)
 # It needs no capability, but a record of a week, which is no record of a transient model.
 REFUSED = {("night-flow", "gas-pipeline"): "longer record", ("night-flow", "water-pipe"): "flow"}
+REFUSED |= {("water-balance", "water-pipe"): "flow"}
 
 
 @pytest.fixture(scope="module")

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeAlias, cast
+from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias, cast
 
 import attrs
 
@@ -44,6 +44,7 @@ class NoModel(Network):
 
     name: str = "a record without a model"
     units: Units = _PLAIN_UNITS
+    default_detector: ClassVar[str | None] = "water-balance"
 
     def describe(self) -> Mapping[str, str]:
         """Say that there is nothing to describe."""

@@ -1,0 +1,59 @@
+"""Statistics along the first axis that pass over gaps, fast and without warnings."""
+
+from __future__ import annotations
+
+from statistics import NormalDist
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+import pipewarden as pw
+
+
+def count(values: pw.Array) -> pw.Indices:
+    """Count the values that are there."""
+    return np.asarray(np.add.reduce(values == values, axis=0, dtype=np.int32))
+
+
+def mean(values: pw.Array) -> pw.Array:
+    """Return the mean, or NaN of no values."""
+    return ratio(np.asarray(np.where(np.isnan(values), 0, values).sum(axis=0)), count(values))
+
+
+def ratio(above: pw.Array, below: pw.Array | pw.Indices) -> pw.Array:
+    """Divide, with NaN where the divisor is not positive."""
+    return np.asarray(above / np.where(below > 0, below, np.nan).astype(above.dtype, copy=False))
+
+
+def quantile(values: pw.Array, share: float) -> pw.Array:
+    """Return an interpolated quantile, many times faster than `np.nanquantile`."""
+    position = share * np.maximum(count(values) - 1, 0).ravel()
+    ordered = np.sort(values.reshape(len(values), -1), axis=0)
+    lower, columns = position.astype(np.intp), np.arange(len(position))
+    low, high = ordered[lower, columns], ordered[np.ceil(position).astype(np.intp), columns]
+    return np.asarray(low + (position - lower).astype(low.dtype) * (high - low)).reshape(
+        values.shape[1:]
+    )
+
+
+def median(values: pw.Array) -> pw.Array:
+    """Return the median."""
+    return quantile(values, 0.5)
+
+
+def running_median(values: pw.Array, width: int) -> pw.Array:
+    """Return the median of the rows around each; at either end it is that of the end's rows."""
+    width = min(width, len(values))
+    medians = median(np.moveaxis(sliding_window_view(values, width, axis=0), 2, 0))
+    return np.pad(medians, ((width // 2, (width - 1) // 2), (0, 0)), mode="edge")
+
+
+def spread(errors: pw.Array, share: float = 0.85) -> pw.Array:
+    """Return the standard deviation of the Gaussian that has this share within the same bounds."""
+    return quantile(np.abs(errors), share) / NormalDist().inv_cdf((1 + share) / 2)
+
+
+def latest(values: pw.Array, most: int) -> pw.Array:
+    """Return the mean of the last values that are there, at most so many."""
+    later = np.cumsum(np.isfinite(values[::-1]), axis=0)[::-1]
+    return mean(np.where(later <= most, values, np.nan))

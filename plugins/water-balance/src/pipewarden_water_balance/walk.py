@@ -1,0 +1,196 @@
+"""A record taken day by day through the meter checks, the balances and the decision rule."""
+
+from __future__ import annotations
+
+from itertools import pairwise
+
+import attrs
+import numpy as np
+
+import pipewarden as pw
+from pipewarden.analysis import running
+from pipewarden_water_balance import robust
+from pipewarden_water_balance.districts import Balances
+from pipewarden_water_balance.history import History
+from pipewarden_water_balance.meters import MeterCheck
+from pipewarden_water_balance.monitor import Expectation, Limits, Monitor
+from pipewarden_water_balance.pattern import day_numbers
+
+_METER_ERROR = 0.005  # of what passes through a district: a smaller imbalance is the meters' own
+_FORGETTING = 0.95
+_SURELY_FLOWING = 4.0  # spreads above zero, at which a meter that reads zero is wrong
+
+
+@attrs.define(eq=False)
+class State:
+    """Everything up to the end of the last whole day.
+
+    `last_row` is the time and values of its last reading. `judged` counts each district's readings
+    that could be held against a pattern: none from the `first` of the record to `judging_from`.
+    `passing` is the flow through each district's meters on the busiest of the recent days.
+    """
+
+    monitor: Monitor
+    meters: MeterCheck
+    last_row: pw.Array
+    judged: pw.Indices
+    passing: pw.Array
+    first: float = np.nan
+    judging_from: float = np.nan
+
+
+@attrs.define(eq=False)
+class Trace:
+    """What one piece shows of each district, and the `flags` on its sensors' faulty readings.
+
+    `days` holds the time and the night flows of each whole day.
+    """
+
+    flows: pw.Array
+    expected: pw.Array
+    spread: pw.Array
+    flags: pw.Mask
+    days: list[tuple[float, pw.Array]] = attrs.field(factory=list)
+
+    @classmethod
+    def blank(cls, readings: pw.Readings, districts: int) -> Trace:
+        """Return the trace of readings that have not been judged yet."""
+        curves = np.full((3, len(readings), districts), np.nan, dtype=np.float32)
+        return cls(curves[0], curves[1], curves[2], np.zeros(readings.values.shape, np.bool_))
+
+
+def learn_baseline(balances: Balances, baseline: pw.Readings | None) -> State:
+    """Return the state in which to begin judging."""
+    count, sensors = len(balances.districts), len(balances.sensors)
+    state = State(
+        Monitor.start(History.empty(count)),
+        MeterCheck.start(sensors),
+        np.full(1 + sensors, np.nan),
+        np.zeros(count, dtype=np.intp),
+        np.zeros(count),
+    )
+    if baseline is not None:
+        walk = _Walk(balances, baseline, Trace.blank(baseline, count))
+        walk.days(state, 0, len(baseline))
+        state.monitor.history.learn()
+        state.meters.end_baseline()
+    return state
+
+
+def judge(
+    state: State, balances: Balances, readings: pw.Readings, score: float, smallest: float
+) -> tuple[State, float, Trace]:
+    """Advance `state` to the start of the last day, which later readings may still add to.
+
+    Return a copy that has seen that day too, the time of its first reading, and the trace.
+    """
+    walk = _Walk(
+        balances, readings, Trace.blank(readings, len(balances.districts)), score, smallest
+    )
+    if np.isnan(state.first):
+        state.first = float(readings.times[0])
+    days = day_numbers(readings.wall_times)
+    last_day = int(np.searchsorted(days, days[-1]))
+    walk.days(state, 0, last_day)
+    latest = attrs.evolve(
+        state, monitor=state.monitor.fork(), meters=state.meters.fork(), judged=state.judged.copy()
+    )
+    walk.days(latest, last_day, len(readings))
+    return latest, float(readings.times[last_day]), walk.trace
+
+
+@attrs.frozen(eq=False)
+class _Walk:
+    """A pass over the readings of `balances.sensors`; without a `score` it only learns."""
+
+    balances: Balances
+    readings: pw.Readings
+    trace: Trace
+    score: float | None = None
+    smallest: float = 0.0
+    noise: pw.Array = attrs.field(init=False)
+
+    @noise.default
+    def _noise_of_inlets(self) -> pw.Array:
+        return self.readings.sigmas[self.balances.inlets]
+
+    def days(self, state: State, first: int, stop: int) -> None:
+        if first == stop:
+            return
+        readings, span = self.readings, slice(first, stop)
+        self.trace.flags[span] = state.meters.frozen(
+            readings.times[span], readings.values[span], readings.channels
+        )
+        wall_times = readings.wall_times
+        days = day_numbers(wall_times[span])
+        edges = first + np.flatnonzero(np.diff(days, prepend=days[0] - 1, append=days[-1] + 1))
+        for begin, end in pairwise(edges.tolist()):
+            self._day(state, slice(begin, end), wall_times[begin:end])
+        state.meters.merge()
+
+    def _day(self, state: State, rows: slice, wall_times: pw.Array) -> None:
+        monitor, trace, times = state.monitor, self.trace, self.readings.times[rows]
+        closed = float(self.readings.times[rows.stop]) if rows.stop < len(self.readings) else None
+        limits = None
+        if self.score is None:
+            closed = float(times[-1])
+        else:
+            least = np.fmax(self.smallest * monitor.history.typical, _METER_ERROR * state.passing)
+            limits = Limits(self.score, least)
+
+        expected = monitor.expect(wall_times)
+        values = self._screen(state, rows, expected, closed)
+        flows = self._consumption(state, times, values)
+        if limits:
+            monitor.test_readings(times, flows, expected, limits)
+            state.judged += robust.count(flows + expected.flow)
+            if np.isnan(state.judging_from) and state.judged.any():
+                state.judging_from = float(times[0])
+            trace.flows[rows], trace.expected[rows] = flows, expected.flow
+            trace.spread[rows] = expected.spread
+        if closed is None:
+            return
+        state.passing = np.fmax(_FORGETTING * state.passing, self.balances.passing(values))
+        history = monitor.history
+        history.add_day(int(day_numbers(wall_times[:1])[0]), times, wall_times, flows)
+        if limits:
+            monitor.close_day(closed, limits)
+            history.learn_if_due()
+            trace.days.append((float(times[-1]), history.nights[-1].copy()))
+
+    def _screen(
+        self, state: State, rows: slice, expected: Expectation, closed: float | None
+    ) -> pw.Array:
+        """Flag a day's faulty readings, and return the rest.
+
+        Spikes stay in, since they are known too late, and no test heeds one or two readings.
+        """
+        balances, meters, flags = self.balances, state.meters, self.trace.flags
+        times, values = self.readings.times[rows], self.readings.values[rows]
+        if (inflows := values[:, balances.inlets] * balances.signs).size and not (
+            inflows > 0
+        ).all():
+            zero = (inflows == 0) & (expected.flow > _SURELY_FLOWING * expected.spread)[
+                :, balances.sole
+            ]
+            for kind, wrong in (("negative", inflows < -self.noise), ("zero", zero)):
+                faulty = np.zeros(values.shape, dtype=np.bool_)
+                faulty[:, balances.inlets] = wrong
+                meters.note(kind, times, faulty)
+                flags[rows] |= faulty
+        values = np.where(flags[rows], np.nan, values)
+        # A pump that runs or rests for a reading or two makes no spike.
+        steady = values.copy()
+        for column in balances.others.tolist():
+            steady[~running(self.readings.channels[column], values[:, column]), column] = np.nan
+        at, spiked = meters.spikes(times, steady, closed)
+        here = at >= self.readings.times[0]
+        flags[np.searchsorted(self.readings.times, at[here]), spiked[here]] = True
+        return values
+
+    def _consumption(self, state: State, times: pw.Array, values: pw.Array) -> pw.Array:
+        before, state.last_row = state.last_row, np.append(times[-1], values[-1])
+        if not before[0] < times[0]:
+            before = np.append(times[0] - 1, np.full(values.shape[1], np.nan))
+        times, values = np.append(before[0], times), np.vstack([before[1:], values])
+        return self.balances.consumption(pw.Readings(times, values, self.readings.channels))
