@@ -53,3 +53,15 @@ def test_contract():
     check_method(
         "night-flow", trials=20, duration="5d", baseline="10d", step="1h", demand_noise=0.1
     )
+
+
+def test_busy_weekend_nights_neither_raise_an_alarm_nor_hide_a_leak():
+    weekend = 3.0 * (HOURS // 24 % 7 >= 5)
+    assert not detect({"north": weekend}).alarm
+    (leak,) = detect({"north": weekend + 1.0 * (HOURS >= 30 * 24)}).findings
+    assert leak.size == pytest.approx(1.0, abs=0.1)
+
+
+def test_one_night_is_too_few_to_say_that_nothing_was_found():
+    result = detect({"north": 100.0 * (HOURS >= 39 * 24)}, baseline="..39d")
+    assert "must last 2 nights" in result.inconclusive

@@ -34,29 +34,38 @@ class NightFlow(pw.Detector):
 
     def detect(self, case: pw.Case) -> pw.Result:
         """Follow each district's night flow."""
-        from pipewarden_night_flow.nights import FEWEST_NIGHTS, rises, wanders
+        from pipewarden_night_flow.nights import nights_to_learn, rises, wanders
 
         readings, districts = case.readings, self._districts(case.readings)
-        findings, plots, seasonal, judged = [], [], [], 0
+        findings, plots, seasonal, blind, judged = [], [], [], [], 0
         for name, signs in districts.items():
             nights = self._nights(readings, signs)
-            known = self._nights(case.baseline, signs).flows if case.baseline else np.empty(0)
-            judged += len(nights.flows) > max(FEWEST_NIGHTS - len(known), 0)
+            known = []
+            if case.baseline:
+                normal = self._nights(case.baseline, signs)
+                known = list(zip(normal.weekdays.tolist(), normal.flows.tolist(), strict=True))
+            learning = nights_to_learn(len(known), self.memory)
+            blind += [name] * (len(nights.flows) < learning + self.persistence)
+            judged += len(nights.flows) > learning
             floor = 1e-6 * readings.sigmas[readings.index(name)]
             level = case.pfa / len(districts)
-            found, calm = rises(known, nights.flows, self.memory, self.persistence, level, floor)
+            found, calm = rises(known, nights, self.memory, self.persistence, level, floor)
             findings += [self._finding(rise, nights, signs, len(districts)) for rise in found]
             seasonal += [name] * wanders(nights.flows[calm])
             plots.append(_plot(name, nights, found, case))
         if not judged:
             raise pw.InputError(
                 f"night-flow needs readings between {self.opens:g} and {self.closes:g} h on "
-                f"{FEWEST_NIGHTS} normal nights, and on one more to judge. Give a longer record."
+                "a week of normal nights, and on more to judge. Give a longer record."
             )
         warnings = [
             f"The night flow of {pw.listed(seasonal)} wanders over weeks, so no false alarm rate "
             "is promised: a rise may be seasonal use, such as irrigation."
         ] * bool(seasonal)
+        too_few = f"A rise must last {self.persistence} nights, and fewer could be judged"
+        if len(blind) == len(districts):
+            return pw.Result(inconclusive=f"{too_few}. Give a longer record.", figures=plots)
+        warnings += [f"{too_few} in {pw.listed(blind)}."] * bool(blind)
         findings.sort(key=lambda finding: pw.to_seconds(finding.detected or 0))
         return pw.Result(findings, None if seasonal else case.pfa, warnings, figures=plots)
 
@@ -81,12 +90,12 @@ class NightFlow(pw.Detector):
         from pipewarden_night_flow.nights import night_flows
 
         flow = readings.select(signs).values @ np.array(list(signs.values()))
-        return night_flows(readings.times, flow, 3600 * self.opens, 3600 * self.closes)
+        return night_flows(readings, flow, 3600 * self.opens, 3600 * self.closes)
 
     def _finding(
         self, rise: Rise, nights: Nights, meters: dict[str, float], tests: int
     ) -> pw.Finding:
-        times, flows = nights.times[rise.nights], nights.flows[rise.nights]
+        times, excess = nights.times[rise.nights], np.array(rise.excess)
         return pw.Finding(
             "leak",
             next(iter(meters)),
@@ -94,8 +103,8 @@ class NightFlow(pw.Detector):
             start=times[0],
             detected=times[self.persistence - 1],
             end=times[-1] if rise.over else None,
-            size=flows.mean() - rise.normal,
-            size_sd=np.hypot(rise.normal_sd, flows.std() / np.sqrt(len(flows))),
+            size=excess.mean(),
+            size_sd=np.hypot(rise.normal_sd, excess.std() / np.sqrt(len(excess))),
             p_value=min(1.0, tests * rise.p_value),
             note="in the district behind this meter",
         )
