@@ -6,6 +6,7 @@ The types that a capability hands out live in its own module.
 from pipewarden.capabilities.dynamics import Dynamics
 from pipewarden.capabilities.frequency_response import FrequencyResponse
 from pipewarden.capabilities.graph import Graph, SinglePipe
+from pipewarden.capabilities.leak_dynamics import LeakDynamics
 from pipewarden.capabilities.operations import ControlHistory, Operations
 from pipewarden.capabilities.quadratic_law import QuadraticLaw
 from pipewarden.capabilities.simulation import Consumers, Simulation
@@ -18,6 +19,7 @@ __all__ = [
     "Dynamics",
     "FrequencyResponse",
     "Graph",
+    "LeakDynamics",
     "Operations",
     "QuadraticLaw",
     "Simulation",

@@ -158,6 +158,52 @@ def test_a_flow_that_the_line_cannot_carry_is_refused(load, paper_text):
         pw.simulate(load(paper_text + '[[schedule]]\ntime = "1 h"\nflow = 5000\n'))
 
 
-def test_a_leak_is_refused(load):
-    with pytest.raises(pw.InputError, match="no leaks"):
-        pw.simulate(load(), leaks=[pw.Leak("1000", flow=1.0)])
+def leaking(model, channels, leak, duration="1 d"):
+    return pw.simulate(model, channels, duration=duration, step="5 min", leaks=[leak], noise=False)
+
+
+@pytest.mark.parametrize("at", [0, 2000, 55e3, 149e3, 150e3])
+def test_the_inlet_makes_up_for_a_leak_anywhere_and_a_fine_grid_agrees(load, at):
+    channels = along("flow", [0, 150e3]) + along("pressure", [37.5e3, 75e3, 150e3])
+    coarse, fine = (
+        leaking(load(flow=240, cells=n), channels, pw.Leak(at, flow=12.0), 600).values[-1]
+        for n in (20, 80)
+    )
+    assert coarse[:2] == pytest.approx([252, 240], abs=0.02)
+    assert coarse[2:] == pytest.approx(fine[2:], abs=150)
+
+
+def test_a_leak_that_opens_and_is_stopped_takes_its_mass_and_no_more(load):
+    leak = pw.Leak(55e3, flow=10.0, start=3600, end=7200 + 100, growth=1000)
+    readings = leaking(load(flow=240), along("flow", [0, 150e3]), leak)
+    lost = np.trapezoid(readings.values @ [1, -1], readings.times)
+    assert lost == pytest.approx(10 * (3700 - 500), rel=0.02)
+
+
+def test_a_leak_from_an_insulated_line_leaves_the_enthalpy_of_the_rest(load, paper_text):
+    outlet = along("pressure", [150e3]) + along("temperature", [150e3])
+    model = load(paper_text.replace("2.84", "0"), flow=600)
+    pressure, temperature = leaking(model, outlet, pw.Leak(70e3, flow=200.0), 600).values[-1]
+    cooled = brentq(lambda t: gerg(pressure, t).h - gerg(8.4e6, 303.15).h, 250, 310)
+    assert temperature == pytest.approx(cooled, abs=0.1)
+
+
+@pytest.mark.parametrize("pressure", [1.5e5, 1e6, 8e6])
+def test_a_hole_passes_what_an_isentropic_expansion_of_gerg_2008_gives(load, pressure):
+    inside = gerg(pressure, 278.15)
+
+    def flux(throat):
+        gas = gerg(throat, brentq(lambda t: gerg(throat, t).s - inside.s, 200, 290))
+        return gas.d * gas.mm * math.sqrt(2e3 * (inside.h - gas.h) / gas.mm)
+
+    expected = max(map(flux, np.linspace(max(101_325, pressure / 2), 0.9 * pressure, 25)))
+    model = load(flow=0, inlet_pressure=pressure, inlet_temperature=278.15)
+    readings = leaking(model, along("flow", [0]), pw.Leak(40e3, area=1e-4), 600)
+    assert readings.values[:, 0] == pytest.approx(1e-4 * expected, rel=0.02)
+
+
+def test_the_line_pack_grows_with_pressure_as_the_density_does(load):
+    model = load(flow=0, inlet_temperature=278.15)
+    state, _ = model.first_guess(along("flow", [0]), np.zeros(1), 0.1)
+    gained = (density(8.41e6, 278.15) - density(8.39e6, 278.15)) * math.pi * 0.49 * 150e3
+    assert model.line_pack(state).sum() == pytest.approx(gained / 2e4, rel=0.005)

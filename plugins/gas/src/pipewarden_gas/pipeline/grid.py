@@ -63,3 +63,14 @@ def ripple(cells: int, position: float) -> pw.Array:
     row = np.zeros(cells + 1)
     row[first : first + 5] = 1, -4, 6, -4, 1
     return row
+
+
+def leak_shares(cells: int) -> tuple[pw.Array, pw.Array]:
+    """Return the places of leaks in cells, and what each node loses per cell of its length.
+
+    A leak at a node is the derivative of a step in the flow that is half done there. It conserves
+    mass and does not excite the grid's shortest wave. One at either end never enters the grid.
+    """
+    steps = (np.triu(np.ones((cells + 1, cells + 1))) - np.eye(cells + 1) / 2)[:, 1:-1]
+    shares = np.pad(-operators(cells)[0] @ steps, ((0, 0), (1, 1)))
+    return np.r_[0, weights(cells) @ steps, cells], shares

@@ -21,6 +21,10 @@ QUANTITIES = {"pressure": "Pa(a)", "flow": "kg/s", "temperature": "K"}
 _GRID_ERROR = 0.25
 """The error of a value as a share of the fourth difference around it, from runs on finer grids."""
 _DEMAND_MEMORY = 3600.0
+_LEAK_STEP = 60.0
+"""A leak's flow is held for at most these seconds, in which a line's pressure changes little."""
+_HOLE_ROUNDS = 8
+"""Each round of solving for a steady flow with a hole gains a digit or more."""
 
 
 @attrs.frozen(eq=False)
@@ -101,9 +105,34 @@ class GasPipeline(pw.Network):
 
     def advance(self, states: pw.Array, seconds: float) -> pw.Array:
         """Return the states that much later, with the boundary values' rates of change fading."""
-        later = self.pipe.advance(states, seconds)
+        return self.advance_leaking(states, None, seconds)
+
+    def advance_leaking(self, states: pw.Array, leaks: pw.Array | None, seconds: float) -> pw.Array:
+        """Do the same with a column of kg/s at the `leak_places` for each state."""
+        later = self.pipe.advance(states, seconds, leaks)
         later[uncertainty.RATES] *= np.exp(-seconds / uncertainty.RATE_MEMORY)[:, None]
         return later
+
+    def leak_places(self) -> pw.Array:
+        """Return both ends, and a place at each node between."""
+        return self.pipe.leak_places
+
+    def leak_observation(self, channels: Sequence[pw.Channel]) -> pw.Array:
+        """Return how a leak at the very inlet shows: the meter there counts it, and no other."""
+        fields, places = self._sites(channels)
+        matrix = np.zeros((len(channels), len(self.pipe.leak_places)))
+        matrix[:, 0] = (fields == 1) * np.maximum(1 - places / self.pipe.leak_places[1], 0)
+        return matrix
+
+    def line_pack(self, state: pw.Array) -> pw.Array:
+        """Return the kg that the line gains per pascal at each node."""
+        pipe, slope = self.pipe, np.zeros(self.pipe.size)
+        volumes = grid.weights(pipe.cells) * pipe.area * pipe.length / pipe.cells
+        pipe.fields(slope)[0] = volumes * [
+            pipe.gas.density(p + 1.0, t) - pipe.gas.density(p, t)
+            for p, _, t in pipe.fields(state).T
+        ]
+        return slope
 
     def disturbances(self, state: pw.Array, seconds: float, model_error: float) -> Disturbances:
         """Return the wander of boundary values and parameters, and the sudden changes."""
@@ -138,25 +167,48 @@ class GasPipeline(pw.Network):
         self, scenario: pw.Scenario, channels: Sequence[pw.Channel], rng: np.random.Generator
     ) -> pw.Array:
         """Follow the schedule from a steady start; `demand_noise` moves the outlet flow."""
-        if scenario.leaks or scenario.valves:
-            raise pw.InputError(
-                "a gas-pipeline model has no leaks or valves: only sensor faults can be simulated."
-            )
+        if scenario.valves:
+            raise pw.InputError("a gas-pipeline model has no valves.")
         elapsed = scenario.times - scenario.times[0]
         schedule = self.schedule[:1] if scenario.quiet else self.schedule
         times = np.union1d(elapsed, schedule[schedule[:, 0] < elapsed[-1], 0])
+        if scenario.leaks:
+            edges = np.array([(x.start, x.end) for x in scenario.leaks]).ravel() - scenario.times[0]
+            edges = np.r_[edges[(edges > 0) & (edges < elapsed[-1])], 0 : elapsed[-1] : _LEAK_STEP]
+            times = np.union1d(times, edges)
         targets = np.column_stack([np.interp(times, schedule[:, 0], x) for x in schedule.T[1:]])
         if scenario.demand_noise:
             targets[:, 1] *= 1 + scenario.demand_noise * _wander(times, rng)
-        matrix = self.observation(channels).matrix
-        pressure, flow, temperature = targets[0]
-        state = self.pipe.steady(pressure, flow, temperature, self.friction)[0][:, None]
-        values = [matrix @ state[:, 0]]
-        for target, seconds in zip(targets[1:], np.diff(times), strict=True):
-            state[uncertainty.RATES, 0] = (target - state[self.pipe.boundaries, 0]) / seconds
-            state = self.pipe.advance(state, seconds)
-            values.append(matrix @ state[:, 0])
+        matrix, direct = self.observation(channels).matrix, self.leak_observation(channels)
+        clock, (pressure, flow, temperature) = scenario.times[0] + times, targets[0]
+        state = self.pipe.steady(pressure, flow, temperature, self.friction)[0]
+        # A leak that begins with the record has not yet changed the flow.
+        earlier = [leak for leak in scenario.leaks if leak.start < clock[0]]
+        for _ in range(_HOLE_ROUNDS if any(leak.area for leak in earlier) else bool(earlier)):
+            leaks = self._leak_flows(earlier, state, clock[0])
+            state = self.pipe.steady(pressure, flow, temperature, self.friction, leaks)[0]
+        values = [matrix @ state + direct @ self._leak_flows(scenario.leaks, state, clock[0])]
+        for target, time, seconds in zip(targets[1:], clock[1:], np.diff(times), strict=True):
+            state[uncertainty.RATES] = (target - state[self.pipe.boundaries]) / seconds
+            leaks = self._leak_flows(scenario.leaks, state, time - seconds / 2)
+            state = self.pipe.advance(state[:, None], seconds, leaks[:, None])[:, 0]
+            values.append(matrix @ state + direct @ self._leak_flows(scenario.leaks, state, time))
         return np.array([values[row] for row in np.searchsorted(times, elapsed)])
+
+    def _leak_flows(self, leaks: Sequence[pw.Leak], state: pw.Array, time: float) -> pw.Array:
+        """Return the kg/s that the leaks take at each of the `leak_places`."""
+        pipe, places = self.pipe, self.pipe.leak_places
+        flows = np.zeros(len(places))
+        for leak in leaks:
+            at, flow = float(leak.at), leak.flow
+            if flow is None:
+                row = grid.interpolation(pipe.cells, at / pipe.length * pipe.cells)
+                pressure, _, temperature = pipe.fields(state) @ row
+                flow = (leak.area or 0.0) * pipe.gas.escape_flux(pressure, temperature)
+            indices = np.arange(len(places))
+            nearness = np.maximum(1 - np.abs(indices - np.interp(at, places, indices)), 0)
+            flows += flow * leak.share(np.array(time)) * nearness
+        return flows
 
 
 def _wander(times: pw.Array, rng: np.random.Generator) -> pw.Array:

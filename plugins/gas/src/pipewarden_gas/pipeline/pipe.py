@@ -79,24 +79,40 @@ class Pipe:
     def _operators(self) -> pw.Array:
         return np.array(grid.operators(self.cells)) * (self.cells / self.length)
 
+    @cached_property
+    def leak_places(self) -> pw.Array:
+        """The metres at which the grid can leak."""
+        return grid.leak_shares(self.cells)[0] * (self.length / self.cells)
+
+    @cached_property
+    def _leak_shares(self) -> pw.Array:
+        return grid.leak_shares(self.cells)[1] * (self.cells / self.length)
+
     def fields(self, states: pw.Array) -> pw.Array:
         """Return a view of pressure, flow and temperature: shape (3, nodes), then any members."""
         return states[: -scheme.EXTRAS].reshape(3, self.cells + 1, *states.shape[1:])
 
-    def advance(self, states: pw.Array, seconds: float) -> pw.Array:
-        """Return the states, one to a column, after the boundary values moved at their rates."""
+    def advance(self, states: pw.Array, seconds: float, leaks: pw.Array | None = None) -> pw.Array:
+        """Return the states, one to a column, after the boundary values moved at their rates.
+
+        `leaks` holds the kg/s at each of the `leak_places`, in a column for each state.
+        """
         later = np.array(states, dtype=np.float64, order="C")
         extras = later[-scheme.EXTRAS :].copy()
         extras[scheme.FRICTION :] = np.exp(np.minimum(extras[scheme.FRICTION :], 50.0))
         fields = self.fields(later)
+        leakage = np.zeros(fields.shape[1:]) if leaks is None else self._leak_shares @ leaks
+        beyond = 0.0 if leaks is None else leaks[-1]  # leaves the grid, but is not delivered
+        fields[1, -1] += beyond
         if not scheme.march(
-            self._line, self._operators, fields, extras, float(seconds), _MOST_STEPS
+            self._line, self._operators, fields, extras, leakage, float(seconds), _MOST_STEPS
         ):
             raise pw.SolveError(
                 f"the flow cannot be followed for {seconds:g} s: it chokes, leaves the range of "
                 f"the gas properties (up to {self.highest_pressure / 1e6:g} MPa, "
                 f"{scheme.COLDEST:g} to {scheme.HOTTEST:g} K) or needs over a million steps."
             )
+        fields[1, -1] -= beyond
         return later
 
     def rough_profiles(self, pressure: float, flow: float, temperature: float) -> pw.Array:
@@ -115,7 +131,12 @@ class Pipe:
         return np.array([pressures, np.full_like(places, flow), temperatures])
 
     def steady(
-        self, pressure: float, flow: float, temperature: float, friction: float = 1.0
+        self,
+        pressure: float,
+        flow: float,
+        temperature: float,
+        friction: float = 1.0,
+        leaks: pw.Array | None = None,
     ) -> tuple[pw.Array, pw.Array]:
         """Return the state that stays as it is, and its derivative by each entry that is held.
 
@@ -130,10 +151,11 @@ class Pipe:
         units = np.ones(self.size)
         self.fields(units)[:] = [[pressure], [pressure * self.area / TYPICAL_SOUND], [300.0]]
         nudges = np.diag(1e-6 * units)
+        lost = None if leaks is None else np.tile(leaks[:, None], self.size + 1)
         for _ in range(30):
             trials = state[:, None] + np.column_stack([np.zeros(self.size), nudges])
             try:
-                rates = (self.advance(trials, _PROBE_SECONDS) - trials)[free] / _PROBE_SECONDS
+                rates = (self.advance(trials, _PROBE_SECONDS, lost) - trials)[free] / _PROBE_SECONDS
             except pw.SolveError:
                 break
             rates /= units[free, None]

@@ -50,6 +50,21 @@ class Gas:
             density -= (density * sum(terms) - ideal) / slope
         return float(density)
 
+    def escape_flux(self, pressure: float, temperature: float) -> float:
+        """Return the kg/s that leave through a square metre of hole, as through an ideal nozzle.
+
+        The flow is choked above about two atmospheres. It uses the real gas's isentropic exponent.
+        """
+        density = self.density(pressure, temperature)
+        by_pressure = self.density(pressure + 1.0, temperature) - density
+        by_temperature = (self.density(pressure, temperature + 1e-3) - density) / 1e-3
+        cv = polynomial.polyval2d(density, REFERENCE_TEMPERATURE / temperature - 1, self.cv)
+        heating = temperature * (by_temperature / by_pressure / density) ** 2 / cv
+        kappa = float(1 / by_pressure + heating) * density / pressure
+        ratio = min(max(ATMOSPHERE / pressure, (2 / (kappa + 1)) ** (kappa / (kappa - 1))), 1.0)
+        expansion = ratio ** (2 / kappa) - ratio ** ((kappa + 1) / kappa)
+        return math.sqrt(2 * kappa / (kappa - 1) * density * pressure * expansion)
+
     @cached_property
     def norm_density(self) -> float:
         """The density at 0 °C and one atmosphere."""

@@ -8,7 +8,7 @@ from typing import ClassVar
 import attrs
 
 import pipewarden as pw
-from pipewarden.capabilities import Dynamics, Simulation, SinglePipe
+from pipewarden.capabilities import Dynamics, LeakDynamics, Simulation, SinglePipe
 
 
 @attrs.frozen
@@ -17,7 +17,7 @@ class GasPipelineReader(pw.NetworkModel):
 
     name: ClassVar[str] = "gas-pipeline"
     suffixes: ClassVar[tuple[str, ...]] = (".toml",)
-    offers: ClassVar[tuple[type, ...]] = (SinglePipe, Dynamics, Simulation)
+    offers: ClassVar[tuple[type, ...]] = (SinglePipe, Dynamics, LeakDynamics, Simulation)
 
     cells: int | None = pw.option(None, "Cells of the grid, in place of the file's.")
     flow: float | None = pw.option(None, "Flow with which a simulation starts.", unit="kg/s")

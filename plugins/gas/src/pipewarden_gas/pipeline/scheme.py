@@ -1,13 +1,15 @@
 """Transient flow of a real gas in a pipe, compiled, for a whole ensemble at once.
 
-With density ρ, mass flow m, temperature T, speed v = m/(ρA) and wall friction w per metre:
+With density ρ, mass flow m, temperature T, speed v = m/(ρA), and wall friction w and leakage q per
+metre:
 
-    ρ_t = −m_s / A
-    m_t = −(m v + A p)_s − w − ρ A g sin θ
-    T_t = −v T_s + (−T p_T v_s + (w v − π d U (T − T_ground)) / A) / (ρ c_v)
+    ρ_t = −(m_s + q) / A
+    m_t = −(m v + A p)_s − w − ρ A g sin θ − q v
+    T_t = −v T_s + (−T p_T (v_s + q/(ρA)) + (w v − π d U (T − T_ground)) / A) / (ρ c_v)
 
 These are equations 1 to 3 of Shaheen et al. (2024), with density as the unknown so that mass is
-conserved. Fields have the shape (nodes, members).
+conserved, and with gas that leaks taking its momentum and enthalpy along. Fields and q have
+the shape (nodes, members).
 """
 
 from __future__ import annotations
@@ -171,6 +173,7 @@ def _slopes(
     operators: pw.Array,
     fields: pw.Array,
     extras: pw.Array,
+    leakage: pw.Array,
     drag: pw.Array,
     work: pw.Array,
     slopes: pw.Array,
@@ -201,20 +204,21 @@ def _slopes(
     exchange = 4 * line.heat_transfer / line.diameter
     for i in range(nodes):
         for j in range(members):
-            slopes[0, i, j] = -flow_s[i, j] / (area * extras[DENSITY, j])
+            slopes[0, i, j] = -(flow_s[i, j] + leakage[i, j]) / (area * extras[DENSITY, j])
         for j in range(members):
             wall = drag[i, j] * fields[1, i, j] * abs(speed[i, j])
             weight = fields[0, i, j] * extras[DENSITY, j] * area * line.gravity
             slopes[1, i, j] = -momentum_s[i, j] - wall - weight - smoothing * flow_ripple[i, j]
+            slopes[1, i, j] -= leakage[i, j] * speed[i, j]
         for j in range(members):
             density, v = fields[0, i, j], speed[i, j]
             heavy, temperature_s = density * extras[DENSITY, j], rest_s[i, j] + layer_s[i, j]
             density_s = (pressure_s[i, j] - by_temperature[i, j] * temperature_s) / by_density[i, j]
-            speed_s = flow_s[i, j] / (heavy * area) - v * density_s / density
+            expansion = (flow_s[i, j] + leakage[i, j]) / (heavy * area) - v * density_s / density
             excess = fields[2, i, j] - line.ground_temperature - extras[GROUND, j]
             heating = drag[i, j] * fields[1, i, j] * abs(v) * v / area
             heating -= exchange * extras[HEAT, j] * excess
-            heating -= fields[2, i, j] * by_temperature[i, j] * speed_s
+            heating -= fields[2, i, j] * by_temperature[i, j] * expansion
             carried = v * temperature_s + abs(v) * rest_ripple[i, j]
             slopes[2, i, j] = heating / (heavy * cv[i, j]) - carried
     for j in range(members):
@@ -235,6 +239,7 @@ def march(
     operators: pw.Array,
     fields: pw.Array,
     extras: pw.Array,
+    leakage: pw.Array,
     seconds: float,
     most: float,
 ) -> bool:
@@ -263,7 +268,7 @@ def march(
             break
         step = seconds / steps
         for reach, share in ((0.5, 1 / 6), (0.5, 1 / 3), (1.0, 1 / 3), (0.0, 1 / 6)):
-            _slopes(line, operators, trial, extras, drag, work, slopes)
+            _slopes(line, operators, trial, extras, leakage, drag, work, slopes)
             for k in range(len(now)):
                 ahead[k] = before[k] + reach * step * slope[k]
                 now[k] += share * step * slope[k]
