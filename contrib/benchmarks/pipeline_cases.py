@@ -59,6 +59,7 @@ class SimulatedLine:
 
     model: GasPipeline
     truth: pw.Readings
+    real: GasPipeline
 
     @classmethod
     def run(
@@ -68,11 +69,18 @@ class SimulatedLine:
         channels: Sequence[pw.Channel],
         times: pw.Array,
         skipped: int = 0,
+        leaks: tuple[pw.Leak, ...] = (),
     ) -> SimulatedLine:
         """Simulate the real pipeline on a grid three times as fine; drop the first rows."""
         fine = attrs.evolve(real, pipe=attrs.evolve(real.pipe, cells=3 * model.pipe.cells))
-        values = fine.simulate(pw.Scenario(times), channels, np.random.default_rng(0))
-        return cls(model, pw.Readings(times, values, channels).rows(slice(skipped, None)))
+        values = fine.simulate(pw.Scenario(times, leaks=leaks), channels, np.random.default_rng(0))
+        return cls(model, pw.Readings(times, values, channels).rows(slice(skipped, None)), real)
+
+    def with_leak(self, leak: pw.Leak, until: float) -> SimulatedLine:
+        """Return the same line with a leak, and its readings up to the time `until`."""
+        step = self.truth.step
+        times, skipped = np.arange(0, until, step), round(self.truth.times[0] / step)
+        return self.run(self.model, self.real, self.truth.channels, times, skipped, (leak,))
 
     def readings(self, rng: np.random.Generator, errors: pw.Array | float = 0.0) -> pw.Readings:
         """Return readings with noise, and with `errors` in sigmas."""
@@ -102,11 +110,11 @@ def paper_line(dense: bool = True, friction: float = 1.05) -> SimulatedLine:
     )
 
 
-def random_line(seed: int, rows: int = 480) -> SimulatedLine:
+def random_line(seed: int, hours: float | None = None) -> SimulatedLine:
     """Return a pipeline of 30 to 400 km with its own gas, sensors, clock and manoeuvres.
 
     Its friction is up to 8 % off the model's, its heat transfer 20 % and its ground 1 K. The record
-    starts while the flow is changing.
+    starts while the flow is changing, and has 480 rows unless it lasts `hours`.
     """
     rng = np.random.default_rng([seed, 6])
     length = round(30e3 * (400 / 30) ** rng.random(), -3)
@@ -124,6 +132,7 @@ def random_line(seed: int, rows: int = 480) -> SimulatedLine:
     _, pressure, flow, temperature = model.schedule[0]
     flow *= rng.uniform(0.4, 1.3)
     step = (10.0, 30.0, 60.0, 60.0, 300.0)[seed % 5]
+    rows = 480 if hours is None else round(hours * 3600 / step)
     times = np.arange(0, step * (rows + 60), step, dtype=np.float64)
 
     def swing(hours: float) -> pw.Array:

@@ -99,7 +99,7 @@ def test_coarse_and_slow_sensors_are_healthy(pipeline, noisy):
     assert told(pw.detect(model, truth)) == []
 
 
-@pytest.mark.parametrize(("sensor", "size"), [("p0", 20), ("p2", -2000), ("m0", 25), ("p4", 1e30)])
+@pytest.mark.parametrize(("sensor", "size"), [("p0", 20), ("p2", -2000), ("m0", -25), ("p4", 1e30)])
 def test_a_sensor_wrong_from_the_start_is_found_among_gaps_and_uneven_times(
     pipeline, noisy, sensor, size
 ):

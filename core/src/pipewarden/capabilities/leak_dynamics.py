@@ -25,7 +25,7 @@ class LeakDynamics(Protocol):
     def leak_observation(self, channels: Sequence[Channel]) -> Array:
         """Return what a unit leak adds to readings beside the state, shape (sensors, places).
 
-        This is zero unless a meter lies between a leak and an end of the model.
+        A flow meter counts the whole of a leak just behind it, which a grid may not show.
         """
 
     def advance_leaking(self, states: Array, leaks: Array, seconds: float) -> Array:

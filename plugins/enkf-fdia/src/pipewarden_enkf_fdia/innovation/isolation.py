@@ -3,23 +3,36 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import cast
 
 import attrs
 import numpy as np
 from scipy.special import ndtr, ndtri
 
 import pipewarden as pw
-from pipewarden.capabilities import Dynamics
+from pipewarden.capabilities import Dynamics, LeakDynamics
 from pipewarden_enkf_fdia.detection import StallScreen
+from pipewarden_enkf_fdia.diagnosis import BLOCK
 from pipewarden_enkf_fdia.filtering import TOLERANCE, FaultEpisode, SequentialFilter
-from pipewarden_enkf_fdia.innovation.glr import JUMP, MANOEUVRE, AcceptedChange, GlrTest
-from pipewarden_enkf_fdia.innovation.kalman import ExtendedKalmanFilter, ManoeuvreNoise
+from pipewarden_enkf_fdia.innovation.glr import JUMP, MANOEUVRE, GlrSums
+from pipewarden_enkf_fdia.innovation.kalman import ExtendedKalmanFilter
+from pipewarden_enkf_fdia.innovation.leaks import DAY, LeakSearch
+from pipewarden_enkf_fdia.innovation.selection import (
+    MANOEUVRED,
+    AcceptedChange,
+    accept_alternative,
+    accept_changes,
+    clear_sensor,
+)
 
 FEWEST_ROWS = 5
 """So many rows tell the step of a record, even with a gap among them."""
-_DAY = 86_400.0
 _SHARES = 8
-"""`pfa` is shared among three tests, one of which also searches over onsets."""
+"""Each sensor's three tests, one of which also searches over onsets, get two thirds of `pfa`."""
+_MOST_PLACES = 11
+"""A leak is sought at a place for each site with sensors and two more, but at most at so many."""
+_LARGEST_LEAK = 300.0
+"""Sigmas of the best flow meter, which is several times the flow. More is a wild reading."""
 _ABRUPT = 4.0
 """A jump of this many sigmas is no part of a drift."""
 _SUSPECT_WALK, _FAULTY_WALK, _WIDEST_WALK, _WALK_FADING = 0.05, 0.1, 3.0, 0.98
@@ -36,12 +49,12 @@ _OVER, _HOLD = 3, 15
 
 def alarm_rate(pfa: float, seconds: float, sensors: int) -> float:
     """Return the false alarms that one test of one sensor may raise in a row of these seconds."""
-    return pfa * min(max(seconds, 1.0), _DAY) / _DAY / sensors / _SHARES
+    return pfa * min(max(seconds, 1.0), DAY) / DAY / sensors / _SHARES
 
 
 def new_screen(case: pw.Case, longest_gap: int) -> StallScreen:
     """Return the tests for freezes and dropouts, with their share of `pfa` at the first steps."""
-    seconds = np.diff(case.readings.times[:FEWEST_ROWS]).min(initial=_DAY)
+    seconds = np.diff(case.readings.times[:FEWEST_ROWS]).min(initial=DAY)
     return StallScreen(alarm_rate(case.pfa, float(seconds), len(case.readings.ids)), longest_gap)
 
 
@@ -99,12 +112,24 @@ class SuspectSensor:
         )
 
 
-class InnovationFilter(SequentialFilter):
-    """Follows sensors with an extended Kalman filter and collects the episodes of their faults.
+@attrs.define
+class InnovationState:
+    """What `InnovationFilter` knows since its last start; `previous` holds the last readings."""
 
-    `pfa` is per day. Single
-    readings are flagged at the `outlier_rate`, if there is one. The row, index and size of each
-    manoeuvre are added to `manoeuvres`, if it is given.
+    kalman: ExtendedKalmanFilter
+    sums: GlrSums
+    previous: pw.Array
+    suspects: dict[int, SuspectSensor] = attrs.Factory(dict)
+
+
+class InnovationFilter(SequentialFilter):
+    """Follows sensors with an extended Kalman filter, and collects their faults and the leaks.
+
+    `pfa` is per day. Single readings are flagged at the `outlier_rate`, if there is one. Leaks are
+    sought if the model has them and a `leak_tolerance` is given, in sigmas of the best flow meter,
+    and are reported from the row `armed` on. `progress`, `state` and `leaks` are all that changes,
+    apart from two logs of this run: the row, index and size of `manoeuvres`, and each row's
+    `imbalance`.
     """
 
     def __init__(
@@ -114,91 +139,137 @@ class InnovationFilter(SequentialFilter):
         model_error: float,
         pfa: float,
         outlier_rate: float | None = None,
-        manoeuvres: list[tuple[int, int, float]] | None = None,
+        leak_tolerance: float | None = None,
     ) -> None:
         super().__init__(model, channels, model_error)
         self._pfa = pfa
         self._gate = -float(ndtri(outlier_rate / 2)) if outlier_rate else None
-        self._previous = np.full(len(channels), np.nan)
-        self._manoeuvres = manoeuvres
+        self.state: InnovationState | None = None
+        self.leaks: LeakSearch | None = None
+        self.armed = np.inf
+        self.manoeuvres: list[tuple[int, int, float]] = []
+        self.imbalance: list[tuple[float, float]] | None = None
+        self.leak_readings = np.zeros((len(channels), 0))
+        if leak_tolerance is not None and isinstance(model, LeakDynamics):
+            self._prepare_leaks(model, leak_tolerance)
+
+    def _prepare_leaks(self, model: LeakDynamics, tolerance: float) -> None:
+        places, sites = model.leak_places(), np.array([float(c.at) for c in self.channels])
+        self.leak_readings = model.leak_observation(self.channels) / self.sigmas[:, None]
+        meters = np.flatnonzero([channel.quantity == "flow" for channel in self.channels])
+        best = self.sigmas[meters].min(initial=np.inf)
+        tried = min(len(set(sites)) + 2, _MOST_PLACES)
+        smallest = tolerance * best if len(meters) else 0.0
+        self.leaks = LeakSearch.along(places, sites[meters], tried, smallest, _LARGEST_LEAK * best)
+        # A leak between the outermost meters raises the first one's readings against the last's.
+        self.signs = np.zeros(len(sites))
+        if len(meters) and np.ptp(sites[meters]):
+            self.signs[meters[[sites[meters].argmin(), sites[meters].argmax()]]] = 1, -1
+        self._line_pack: pw.Array | None = None
 
     def _begin(self, guess: tuple[pw.Array, pw.Array]) -> None:
-        self._suspects: dict[int, SuspectSensor] = {}
-        self._filter = ExtendedKalmanFilter(self.model, self.matrix, guess, self.model_error)
-        self._glr = GlrTest(self._filter)
-        self._activity = ManoeuvreNoise(self._filter.manoeuvres.shape[1])
+        kalman = ExtendedKalmanFilter.start(self.model, self.matrix, self.leak_readings, guess)
+        self.state = InnovationState(
+            kalman, GlrSums.start(kalman), np.full(len(self.sigmas), np.nan)
+        )
+        if self.leaks:
+            self.leaks.begin(self.state.sums, kalman, self.progress.time or 0.0)
 
     def _forecast(self, seconds: float) -> None:
-        walks = [self._suspects[sensor].walk ** 2 for sensor in self._filter.offset_sensors]
-        self._filter.forecast(seconds, self._activity.next_variances(), np.array(walks))
+        assert self.state
+        kalman, walk = self.state.kalman, 0.0
+        if self.leaks:
+            self.leaks.renew_onset(self.state.sums, self.progress.time or 0.0, seconds)
+            walk = self.leaks.walk(seconds)
+        walks = [self.state.suspects[sensor].walk ** 2 for sensor in kalman.offset_sensors]
+        kalman.forecast(self.model, self.model_error, seconds, np.array([walk, *walks]))
 
     def _update(self, readings: pw.Array, seconds: float) -> tuple[pw.Array, pw.Mask]:
-        estimator = self._filter
-        rate = alarm_rate(self._pfa, seconds, len(readings))
+        assert self.state
+        state, kalman, sums, leaks = self.state, self.state.kalman, self.state.sums, self.leaks
         # A faulty sensor that repeats a reading is frozen, however short the run.
-        repeats = [
-            k for k, s in self._suspects.items() if s.episode and readings[k] == self._previous[k]
-        ]
-        np.copyto(self._previous, readings, where=~np.isnan(readings))
-        readings[repeats] = np.nan
-        variances = self.variances(estimator.state[: estimator.size])
-        self._glr.weigh(estimator.update(readings, variances))
-        for change in self._glr.accept():
-            self._note(change)
-        if self._suspects:
-            self._review(readings, -float(ndtri(rate / 2)))
-        estimate = self.matrix @ estimator.state[: estimator.size]
-        return estimate, self._outliers(readings - estimate, variances)
+        faulty = [sensor for sensor, suspect in state.suspects.items() if suspect.episode]
+        repeats = [sensor for sensor in faulty if readings[sensor] == state.previous[sensor]]
+        np.copyto(state.previous, readings, where=~np.isnan(readings))
+        if repeats:
+            readings[repeats] = np.nan
+        forecast, time = kalman.state[: kalman.size].copy(), self.progress.time or 0.0
+        variances = self.variances(forecast)
+        flows = leaks.flows(kalman) if leaks else np.empty((0, 0))
+        sums.weigh(kalman, kalman.update(readings, variances), flows)
+        if leaks:
+            leaks.set_rate(self._pfa, seconds)
+            leaks.locate(sums, kalman)
+        if sums.score.max() > MANOEUVRED:
+            possible = leaks.possible(sums) if leaks else False
+            changes, claim = accept_changes(sums, kalman, possible, faulty)
+            for change in changes:
+                self._note(state, change)
+            if leaks and claim:
+                leaks.judge(claim, sums, kalman, time)
+        if leaks:
+            leaks.review(sums, kalman, time, seconds, self.progress.row >= self.armed)
+        if state.suspects:
+            rate = alarm_rate(self._pfa, seconds, len(readings))
+            self._review(state, readings, -float(ndtri(rate / 2)))
+        estimate = kalman.estimate()
+        if self.imbalance is not None and seconds:
+            self.imbalance.append((time, self._imbalance(kalman, readings - estimate, forecast)))
+        return estimate, self._outliers(kalman, readings - estimate, variances)
 
-    def _note(self, change: AcceptedChange) -> None:
+    def _imbalance(
+        self, kalman: ExtendedKalmanFilter, errors: pw.Array, forecast: pw.Array
+    ) -> float:
+        """Return inflow less outflow less the gain in line pack; in the model that is its leak."""
+        if self._line_pack is None or self.progress.row % BLOCK == 0:
+            self._line_pack = cast("LeakDynamics", self.model).line_pack(forecast)
+        packing = self._line_pack @ (kalman.state[: kalman.size] - forecast) / self.progress.seconds
+        metered = (self.signs * self.sigmas) @ np.where(np.isnan(errors), 0.0, errors)
+        return float(kalman.state[kalman.size] + metered - packing)
+
+    def _note(self, state: InnovationState, change: AcceptedChange) -> None:
         onset = self.progress.row - change.age + 1
         if change.kind == MANOEUVRE:
-            self._activity.note(change.index, change.size)
-            if self._manoeuvres is not None:
-                self._manoeuvres.append((onset, change.index, change.size))
-            self._filter.relinearise()
+            state.kalman.note_manoeuvre(change.subject, change.size)
+            self.manoeuvres.append((onset, change.subject, change.size))
         else:
-            suspect = SuspectSensor(change.index, onset, change.rivals)
-            self._suspects.setdefault(change.index, suspect).note_jump(change)
+            suspect = SuspectSensor(change.subject, onset, change.rivals)
+            state.suspects.setdefault(change.subject, suspect).note_jump(change)
             if change.kind == JUMP and abs(change.size) > _ABRUPT:
-                self._filter.halt_drift(change.index)
+                state.kalman.halt_drift(change.subject)
 
-    def _review(self, readings: pw.Array, threshold: float) -> None:
+    def _review(self, state: InnovationState, readings: pw.Array, threshold: float) -> None:
         """Confirm or clear the suspects; of those that stay undecided, clear the weakest."""
-        row = self.progress.row
-        reporting = [s for s in self._suspects.values() if not np.isnan(readings[s.sensor])]
-        for suspect in reporting:
+        row, kalman, suspects = self.progress.row, state.kalman, state.suspects
+        for suspect in [s for s in suspects.values() if not np.isnan(readings[s.sensor])]:
             sensor = suspect.sensor
-            if suspect.is_significant(*self._filter.offset(sensor), threshold):
-                for change in self._glr.accept_alternative(sensor):
-                    self._note(change)
-                    suspect.rivals |= {change.index}
-                if suspect.is_significant(*self._filter.offset(sensor), threshold):
+            if suspect.is_significant(*kalman.offset(sensor), threshold):
+                for change in accept_alternative(state.sums, kalman, sensor):
+                    self._note(state, change)
+                    suspect.rivals |= {change.subject}
+                if suspect.is_significant(*kalman.offset(sensor), threshold):
                     suspect.episode = FaultEpisode(sensor, suspect.onset, row, row)
-            healthy = suspect.review(row, *self._filter.offset(sensor))
+            healthy = suspect.review(row, *kalman.offset(sensor))
             if suspect.episode:
                 self.progress.record(suspect.episode)
             if healthy:
-                self._release(suspect)
-                for other in self._suspects.values():
-                    other.rivals -= {suspect.sensor}
-        if stale := [suspect for suspect in self._suspects.values() if suspect.stale]:
-            self._release(min(stale, key=lambda suspect: suspect.score))
+                clear_sensor(state.sums, kalman, suspects.pop(sensor).sensor)
+                for other in suspects.values():
+                    other.rivals -= {sensor}
+        if stale := [suspect for suspect in suspects.values() if suspect.stale]:
+            weakest = min(stale, key=lambda suspect: suspect.score)
+            clear_sensor(state.sums, kalman, suspects.pop(weakest.sensor).sensor)
 
-    def _release(self, suspect: SuspectSensor) -> None:
-        self._glr.clear(suspect.sensor)
-        del self._suspects[suspect.sensor]
-
-    def _outliers(self, residuals: pw.Array, variances: pw.Array) -> pw.Mask:
+    def _outliers(
+        self, kalman: ExtendedKalmanFilter, residuals: pw.Array, variances: pw.Array
+    ) -> pw.Mask:
         """Test each reading against what the past and all the other readings say of it."""
         if self._gate is None:
             return np.zeros(len(residuals), dtype=np.bool_)
-        estimator = self._filter
-        errors = np.pad(self.matrix, ((0, 0), (0, len(estimator.state) - estimator.size)))
-        offsets = estimator.matrix - errors
+        healthy = kalman.matrix * (np.arange(len(kalman.state)) <= kalman.size)
         # The residual's variance: a reading that the filter trusts has pulled the estimate to it.
-        spread = (errors @ estimator.covariance * errors).sum(axis=1)
-        pull = (errors @ estimator.covariance * estimator.matrix).sum(axis=1)
-        suspected = offsets.any(axis=1)
+        spread = (healthy @ kalman.covariance * healthy).sum(axis=1)
+        pull = (healthy @ kalman.covariance * kalman.matrix).sum(axis=1)
+        suspected = (kalman.matrix != healthy).any(axis=1)
         scatter = np.where(suspected, variances + spread - 2 * pull, variances - spread)
         return np.asarray(residuals**2 > self._gate**2 * np.maximum(scatter, 1e-6))

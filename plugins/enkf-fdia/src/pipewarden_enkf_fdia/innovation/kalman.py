@@ -1,23 +1,25 @@
-"""An extended Kalman filter whose state can take in the offsets of sensors.
+"""An extended Kalman filter whose state can take in a leak and the offsets of sensors.
 
-Readings and offsets are in units of each sensor's sigma.
+Readings and offsets are in units of each sensor's sigma, and the leak is in SI.
 """
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
+import attrs
 import numba
 import numpy as np
 
 import pipewarden as pw
-from pipewarden.capabilities import Dynamics
+from pipewarden.capabilities import Dynamics, LeakDynamics
 from pipewarden_enkf_fdia.filtering import SAME_STEP, whitener
 
 _STEPS_PER_LINEARISATION = 12
 """Derivatives cost as much as these many rows, and change little in them."""
 _NUDGE = 1e-5
 """The finite difference, as a share of each entry's first uncertainty."""
+_LEAK_NUDGE = 1e-4
 _BURST_FADING, _HABIT_READINGS = 0.5, 300
 """A manoeuvre is over within a few rows, and how lively a line is shows over some hundreds."""
 
@@ -48,11 +50,12 @@ class KalmanUpdate(NamedTuple):
     gain: pw.Array
 
 
+@attrs.define
 class ManoeuvreNoise:
     """After a manoeuvre more of it is likely at once, and a system that sees many is lively."""
 
-    def __init__(self, manoeuvres: int) -> None:
-        self._burst, self._habit = np.zeros((2, manoeuvres))
+    _burst: pw.Array
+    _habit: pw.Array
 
     def note(self, manoeuvre: int, size: float) -> None:
         """Count a manoeuvre of this share of the largest."""
@@ -67,65 +70,115 @@ class ManoeuvreNoise:
         return variances
 
 
+@attrs.define
 class ExtendedKalmanFilter:
-    """The model's state followed by an offset and its drift per row for each of `offset_sensors`.
+    """The `size` entries of the model's state, the leak, and two for each of `offset_sensors`.
 
-    `matrix` maps all of that to readings. `manoeuvres` holds what each of the model's manoeuvres
-    would have done to the model's state over the last step.
+    Those two are an offset and its drift per row. `matrix` maps the whole to readings. The leak is
+    spread over the model's places by `leak_shares`. A column of `leak_effects` is what a unit leak
+    at a place would have done to the state in the last step, and of `leak_readings` what it adds
+    to the readings; a model that cannot leak has no such columns.
     """
 
-    def __init__(
-        self,
+    size: int
+    state: pw.Array
+    covariance: pw.Array
+    matrix: pw.Array
+    transition: pw.Array
+    activity: ManoeuvreNoise
+    manoeuvres: pw.Array
+    leak_readings: pw.Array
+    leak_effects: pw.Array
+    leak_shares: pw.Array
+    _nudges: pw.Array
+    _noise: pw.Array
+    offset_sensors: list[int] = attrs.Factory(list)
+    _seconds: float = 0.0
+    _age: int = 0
+
+    @classmethod
+    def start(
+        cls,
         model: Dynamics,
         matrix: pw.Array,
+        leak_readings: pw.Array,
         guess: tuple[pw.Array, pw.Array],
-        model_error: float,
-    ) -> None:
-        self._model, self._model_error = model, model_error
-        self.state, spread = guess[0].copy(), guess[1]
-        self.size = len(self.state)
-        self.covariance = spread @ spread.T
-        self.matrix = np.ascontiguousarray(matrix)
-        self.offset_sensors: list[int] = []
-        scales = np.sqrt(np.diag(self.covariance))
-        self._nudges = _NUDGE * np.where(scales > 0, scales, np.maximum(np.abs(self.state), 1))
-        self.transition = np.eye(self.size)
-        self.manoeuvres = 0 * model.disturbances(self.state, 1.0, model_error).manoeuvres
-        self._seconds, self._age = 0.0, 0
+    ) -> ExtendedKalmanFilter:
+        """Begin at the model's first guess, with no leak and no offsets."""
+        state, spread = guess
+        size, places, scales = len(state), leak_readings.shape[1], np.linalg.norm(spread, axis=1)
+        manoeuvres = 0 * model.disturbances(state, 1.0, 1.0).manoeuvres
+        return cls(
+            size,
+            np.append(state, 0.0),
+            np.pad(spread @ spread.T, (0, 1)),
+            np.pad(matrix, ((0, 0), (0, 1))),
+            np.eye(size + 1),
+            ManoeuvreNoise(*np.zeros((2, manoeuvres.shape[1]))),
+            manoeuvres,
+            leak_readings,
+            np.zeros((size, places)),
+            np.zeros(places),
+            _NUDGE * np.where(scales > 0, scales, np.maximum(np.abs(state), 1)),
+            np.zeros((size, size)),
+        )
 
-    def relinearise(self) -> None:
-        """Take new derivatives at the next forecast, because the state has jumped."""
+    def note_manoeuvre(self, manoeuvre: int, size: float) -> None:
+        """Expect more of a manoeuvre, and take new derivatives because the state has jumped."""
+        self.activity.note(manoeuvre, size)
         self._age = _STEPS_PER_LINEARISATION
 
-    def forecast(self, seconds: float, activity: pw.Array, walks: pw.Array) -> None:
-        """Move on, adding the variances `activity` of manoeuvres and `walks` of the offsets."""
+    def forecast(self, model: Dynamics, error: float, seconds: float, walks: pw.Array) -> None:
+        """Move on, adding the variances `walks` to the leak and then to each offset."""
         size = self.size
-        state = self.state[:size, None]
         self._age += 1
-        if (
-            self._age >= _STEPS_PER_LINEARISATION
-            or abs(seconds - self._seconds) > SAME_STEP * seconds
-        ):
-            later = self._model.advance(np.hstack([state, state + np.diag(self._nudges)]), seconds)
-            jacobian = (later[:, 1:] - later[:, :1]) / self._nudges
-            unforeseen = self._model.disturbances(state[:, 0], seconds, self._model_error)
-            self._causes = jacobian @ np.hstack([unforeseen.manoeuvres, unforeseen.noise])
-            self._variances = np.ones(self._causes.shape[1])
-            self.manoeuvres = self._causes[:, : len(activity)]
-            self.transition[:size, :size] = jacobian
-            self.covariance = (self.covariance + self.covariance.T) / 2
-            self._seconds, self._age = seconds, 0
+        uneven = abs(seconds - self._seconds) > SAME_STEP * seconds
+        if uneven or self._age >= _STEPS_PER_LINEARISATION:
+            self.state[:size] = self._linearise(model, error, seconds)
         else:
-            later = self._model.advance(state, seconds)
-        self.state[:size] = later[:, 0]
-        self.state[size::2] += self.state[size + 1 :: 2]
+            leaks = self.state[size] * self.leak_shares[:, None]
+            self.state[:size] = _advance(model, self.state[:size, None], leaks, seconds)[:, 0]
         covariance = self.transition @ self.covariance @ self.transition.T
-        self._variances[: len(activity)] = activity
-        covariance[:size, :size] += (self._causes * self._variances) @ self._causes.T
-        if len(walks):
-            offsets = np.arange(size, len(covariance), 2)
-            covariance[offsets, offsets] += walks
+        activity = self.manoeuvres * self.activity.next_variances()
+        covariance[:size, :size] += self._noise + activity @ self.manoeuvres.T
+        covariance[size, size] += walks[0]
+        if self.offset_sensors:
+            offsets = np.arange(size + 1, len(covariance), 2)
+            self.state[offsets] += self.state[offsets + 1]
+            covariance[offsets, offsets] += walks[1:]
         self.covariance = covariance
+
+    def _linearise(self, model: Dynamics, error: float, seconds: float) -> pw.Array:
+        """Take the derivatives of a step, and return the model's state after it."""
+        size, places = self.leak_effects.shape
+        nudges = np.r_[self._nudges, np.full(places, _LEAK_NUDGE)]
+        trials = np.r_[self.state[:size], self.state[size] * self.leak_shares][:, None]
+        trials = np.hstack([trials, trials + np.diag(nudges)])
+        later = _advance(model, trials[:size], trials[size:], seconds)
+        slopes = (later[:, 1:] - later[:, :1]) / nudges
+        self.transition[:size, :size], self.leak_effects = slopes[:, :size], slopes[:, size:].copy()
+        self.place_leak(self.leak_shares)
+        unforeseen = model.disturbances(self.state[:size], seconds, error)
+        self.manoeuvres = slopes[:, :size] @ unforeseen.manoeuvres
+        noise = slopes[:, :size] @ unforeseen.noise
+        self._noise, self.covariance = noise @ noise.T, (self.covariance + self.covariance.T) / 2
+        self._seconds, self._age = seconds, 0
+        return later[:, 0]
+
+    def place_leak(self, shares: pw.Array) -> None:
+        """Spread the leak over the model's places by these shares from now on."""
+        self.leak_shares = shares
+        self.transition[: self.size, self.size] = self.leak_effects @ shares
+        self.matrix[:, self.size] = self.leak_readings @ shares
+
+    def set_leak(self, size: float, variance: float) -> None:
+        """Replace what is known of the leak's size."""
+        self.covariance[self.size] = self.covariance[:, self.size] = 0.0
+        self.state[self.size], self.covariance[self.size, self.size] = size, variance
+
+    def estimate(self) -> pw.Array:
+        """Return what healthy sensors would read."""
+        return self.matrix[:, : self.size + 1] @ self.state[: self.size + 1]
 
     def update(self, readings: pw.Array, variances: pw.Array) -> KalmanUpdate:
         """Take in one row of readings, NaN where there is none."""
@@ -163,7 +216,7 @@ class ExtendedKalmanFilter:
 
     def row_of(self, sensor: int) -> int:
         """Return where in the state a sensor's offset is; its drift comes next."""
-        return self.size + 2 * self.offset_sensors.index(sensor)
+        return self.size + 1 + 2 * self.offset_sensors.index(sensor)
 
     def offset(self, sensor: int) -> tuple[float, float]:
         """Return a sensor's offset and its standard deviation."""
@@ -181,3 +234,9 @@ class ExtendedKalmanFilter:
         self.transition = self.transition[keep].take(keep, axis=1)
         self.matrix = self.matrix.take(keep, axis=1)
         self.offset_sensors.remove(sensor)
+
+
+def _advance(model: Dynamics, states: pw.Array, leaks: pw.Array, seconds: float) -> pw.Array:
+    if len(leaks):
+        return cast("LeakDynamics", model).advance_leaking(states, leaks, seconds)
+    return model.advance(states, seconds)

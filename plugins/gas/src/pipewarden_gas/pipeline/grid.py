@@ -65,12 +65,12 @@ def ripple(cells: int, position: float) -> pw.Array:
     return row
 
 
-def leak_shares(cells: int) -> tuple[pw.Array, pw.Array]:
-    """Return the places of leaks in cells, and what each node loses per cell of its length.
+def leak_steps(cells: int) -> tuple[pw.Array, pw.Array]:
+    """Return the places of leaks in cells, and in a column for each the flow that feeds it.
 
-    A leak at a node is the derivative of a step in the flow that is half done there. It conserves
-    mass and does not excite the grid's shortest wave. One at either end never enters the grid.
+    A leak at a node is a step in the flow that is half done there, and what each node loses is
+    the derivative of that. This conserves mass and does not excite the grid's shortest wave.
     """
-    steps = (np.triu(np.ones((cells + 1, cells + 1))) - np.eye(cells + 1) / 2)[:, 1:-1]
-    shares = np.pad(-operators(cells)[0] @ steps, ((0, 0), (1, 1)))
-    return np.r_[0, weights(cells) @ steps, cells], shares
+    steps = np.triu(np.ones((cells + 1, cells + 1))) - np.eye(cells + 1) / 2
+    steps[0, 0] = steps[-1, -1] = 0.0
+    return np.r_[weights(cells) @ steps[:, :-1], cells], steps

@@ -118,11 +118,11 @@ class GasPipeline(pw.Network):
         return self.pipe.leak_places
 
     def leak_observation(self, channels: Sequence[pw.Channel]) -> pw.Array:
-        """Return how a leak at the very inlet shows: the meter there counts it, and no other."""
-        fields, places = self._sites(channels)
-        matrix = np.zeros((len(channels), len(self.pipe.leak_places)))
-        matrix[:, 0] = (fields == 1) * np.maximum(1 - places / self.pipe.leak_places[1], 0)
-        return matrix
+        """Return what the grid smears: a meter counts all of a leak behind it, and none before."""
+        (fields, sites), cells = self._sites(channels), self.pipe.cells
+        seen = np.array([grid.interpolation(cells, site / self.length * cells) for site in sites])
+        behind = (sites[:, None] < self.pipe.leak_places) | (sites[:, None] == 0)
+        return np.asarray((fields == 1)[:, None] * (behind - seen @ grid.leak_steps(cells)[1]))
 
     def line_pack(self, state: pw.Array) -> pw.Array:
         """Return the kg that the line gains per pascal at each node."""

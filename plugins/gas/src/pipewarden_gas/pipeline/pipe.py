@@ -82,11 +82,13 @@ class Pipe:
     @cached_property
     def leak_places(self) -> pw.Array:
         """The metres at which the grid can leak."""
-        return grid.leak_shares(self.cells)[0] * (self.length / self.cells)
+        return grid.leak_steps(self.cells)[0] * (self.length / self.cells)
 
     @cached_property
     def _leak_shares(self) -> pw.Array:
-        return grid.leak_shares(self.cells)[1] * (self.cells / self.length)
+        shares = -self._operators[0] @ grid.leak_steps(self.cells)[1]
+        shares[:, -1] = 0.0  # A leak at the very outlet only adds to the flow there.
+        return np.asarray(shares)
 
     def fields(self, states: pw.Array) -> pw.Array:
         """Return a view of pressure, flow and temperature: shape (3, nodes), then any members."""
@@ -102,7 +104,7 @@ class Pipe:
         extras[scheme.FRICTION :] = np.exp(np.minimum(extras[scheme.FRICTION :], 50.0))
         fields = self.fields(later)
         leakage = np.zeros(fields.shape[1:]) if leaks is None else self._leak_shares @ leaks
-        beyond = 0.0 if leaks is None else leaks[-1]  # leaves the grid, but is not delivered
+        beyond = 0.0 if leaks is None else leaks[-1]
         fields[1, -1] += beyond
         if not scheme.march(
             self._line, self._operators, fields, extras, leakage, float(seconds), _MOST_STEPS

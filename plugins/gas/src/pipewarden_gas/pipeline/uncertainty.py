@@ -24,6 +24,13 @@ _SUDDEN_STEPS = np.array([0.05, 0.5, 0.01])
 # Ground temperature in K, friction, heat transfer and density, for a model error of 1.
 _PARAMETER_ERRORS = np.array([30.0, 1.0, 4.0, 0.3])
 _PARAMETER_MEMORY = 30 * _DAY
+"""Seconds in which each may wander by its error."""
+_WARMTH = 10.0
+"""K by which the temperature profile may wander in a day, for a model error of 1."""
+_FULL_LOAD, _IDLE = 0.4, 0.09
+"""Gas that loses this share of its pressure draws enough heat from the soil for all that thermal
+wander. In an idle line this share of it follows the seasons; more would pass a leak off as gas that
+cools and shrinks."""
 _SHAPES = 6
 _FIRST_ERRORS = np.array([0.2, 0.3, 0.05])
 """How far a guess from one row, with a wrong reading in it, may miss each boundary value."""
@@ -127,15 +134,23 @@ def disturbances(pipe: Pipe, state: pw.Array, seconds: float, model_error: float
     sizes = _sizes(pipe, state)
     # Over a long step, only the mean of a wandering rate counts.
     renewed = -np.expm1(-2 * seconds / RATE_MEMORY) * np.minimum(1.0, 2 * RATE_MEMORY / seconds)
+    pressures = pipe.fields(state)[0]
+    load = min(np.ptp(pressures) / pressures.max() / _FULL_LOAD, 1.0)
+    thermal = max(load, _IDLE)
+    wander = np.array([thermal, 1, thermal, 1]) * math.sqrt(seconds / _PARAMETER_MEMORY)
     noise = np.zeros((pipe.size, scheme.EXTRAS))
     noise[range(-scheme.EXTRAS, 0), range(scheme.EXTRAS)] = np.concatenate(
         [
             sizes * _CALM_RATES * np.sqrt(renewed),
-            _PARAMETER_ERRORS * model_error * math.sqrt(seconds / _PARAMETER_MEMORY),
+            _PARAMETER_ERRORS * model_error * wander,
         ]
     )
     # Heat exchange differs along a real line, and warm gas arrives less sharply than on a grid.
-    warmth = _shapes(pipe.cells)[:, -_SHAPES:] * 10 * model_error * math.sqrt(seconds / _DAY)
+    warmth = _shapes(pipe.cells)[:, -_SHAPES:] * _WARMTH * model_error * math.sqrt(seconds / _DAY)
+    # Without a load, that heat is only in the wrong place, which leaves the line pack alone.
+    waves, hump = pipe.fields(warmth)[2], np.sin(np.linspace(0, math.pi, pipe.cells + 1))[:, None]
+    waves -= (1 - load) * waves.mean(axis=0) * hump / hump.mean()
+    waves *= (1 + load) / 2
     # A boundary value may start or stop moving; pressure and flow may also jump and stay.
     largest = sizes * np.minimum(_SUDDEN_RATES * seconds, _SUDDEN_STEPS)
     manoeuvres = np.zeros((pipe.size, 5))

@@ -1,0 +1,177 @@
+"""Choosing among the hypotheses, and taking the chosen ones into the filter."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+import pipewarden as pw
+from pipewarden_enkf_fdia.innovation.glr import DRIFT, JUMP, LEAK, MANOEUVRE, GlrSums
+from pipewarden_enkf_fdia.innovation.kalman import ExtendedKalmanFilter
+
+SUSPICIOUS, MANOEUVRED = 16.0, 9.0
+"""The scores at which a sensor's change and a manoeuvre are taken into the filter."""
+_RIVAL_MARGIN = 16.0
+"""Hypotheses within this score of the best are taken in with it."""
+_DECISIVE = 9.0
+"""The lead in score, a likelihood ratio of 90, that rules out another sensor or a leak."""
+_RIVAL_LIKENESS = 0.3
+"""The squared correlation above which two traces compete for the same evidence."""
+ROOM = 3.0
+"""An accepted change may be this many times as large as it first seems."""
+_YOUNGEST_DRIFT = 8
+"""A drift of fewer rows is just a jump."""
+
+
+class AcceptedChange(NamedTuple):
+    """A change, `age` rows old, of the sensor or the manoeuvre `subject`.
+
+    `size` is in sigmas so far, or a share of the largest manoeuvre, and `size_alone` what it would
+    be if no rival had a part in it. `rivals` are the other sensors whose change would explain the
+    readings about as well.
+    """
+
+    kind: int
+    subject: int
+    size: float
+    size_alone: float
+    age: int
+    rivals: frozenset[int]
+
+
+class LeakClaim(NamedTuple):
+    """The best hypothesis of a leak, `contested` if a sensor's fault may yet prove better."""
+
+    row: int
+    score: float
+    contested: bool
+
+
+class _Pick(NamedTuple):
+    """A selected hypothesis: the precision of its prior, its size, and the sensors of its group."""
+
+    precision: float
+    size: float
+    sensors: frozenset[int]
+
+
+def accept_changes(
+    sums: GlrSums, kalman: ExtendedKalmanFilter, possible_leaks: pw.Mask | bool, faulty: list[int]
+) -> tuple[list[AcceptedChange], LeakClaim | None]:
+    """Take the best hypothesis with its rivals, remove what they explain, and repeat.
+
+    Rivals are accepted together, so that later readings can decide between them. But an offset
+    would hide a leak, so evidence that a leak may explain is only set aside, and claimed for it.
+    That is unless a sensor already known to be `faulty` explains it too.
+    """
+    free = _free(sums) | possible_leaks
+    thresholds = np.where(sums.kind == MANOEUVRE, MANOEUVRED, SUSPICIOUS)
+    if not (free & (sums.score > thresholds)).any():
+        return [], None
+    evidence, information = sums.evidence.copy(), sums.information.copy()
+    of_sensor = (sums.kind == JUMP) | (sums.kind == DRIFT)
+    usual = (sums.kind == MANOEUVRE) | (of_sensor & np.isin(sums.subject, faulty))
+    picks: dict[int, _Pick] = {}
+    claim = None
+    while True:
+        own = np.maximum(information.diagonal(), 0) + sums.prior
+        scores = free * evidence**2 / own
+        best = int(np.argmax(scores * (scores > thresholds)))
+        if scores[best] <= thresholds[best]:
+            return _apply(sums, kalman, picks) if picks else [], claim
+        alike = information[best] ** 2 > _RIVAL_LIKENESS * own[best] * own
+        near = alike & (scores > max(scores[best] - _DECISIVE, 0))
+        # Offtakes change far more often than leaks begin, and so do faulty sensors.
+        likelier = (near & usual & (scores > MANOEUVRED)).any()
+        if likelier and sums.kind[best] == LEAK:
+            free &= ~(alike & (sums.kind == LEAK))
+            continue
+        if (leaks := near & (sums.kind == LEAK)).any() and not likelier:
+            lead = int(np.argmax(scores * leaks))
+            rivals = alike & of_sensor & (scores > max(scores[lead] - _DECISIVE, 0))
+            # A leak just behind the first meter is the very same as its jump, which cannot win.
+            twins = (sums.kind == JUMP) & np.isin(
+                sums.subject, np.flatnonzero(kalman.leak_readings[:, 0])
+            )
+            claim = LeakClaim(lead, float(scores[lead]), bool((rivals & ~twins).any()))
+            chosen = {lead: 0.0}
+            free &= (sums.kind != LEAK) & ~rivals
+        else:
+            close = scores > max(scores[best] - _RIVAL_MARGIN, scores[best] / 2)
+            group, doubt = np.flatnonzero(alike & close & (sums.kind != LEAK)).tolist(), 0.0
+            if scores[best] < SUSPICIOUS:
+                # So weak a manoeuvre may be noise, and is followed only part of the way.
+                group, doubt = [], own[best] * SUSPICIOUS / scores[best]
+            group = sorted({best, *group})
+            sensors = frozenset(int(sums.subject[k]) for k in group if of_sensor[k])
+            for k in group:
+                size = evidence[k] / own[k]
+                least = 0.0 if of_sensor[k] else max(doubt, sums.prior[k])
+                picks[k] = _Pick(max((ROOM * size) ** -2, least), size, sensors)
+            chosen = {k: picks[k].precision for k in group}
+            free[group] = False
+        for k, precision in chosen.items():
+            along = information[k] / (information[k, k] + precision)
+            evidence -= along * evidence[k]
+            information -= np.outer(along, information[k])
+
+
+def accept_alternative(
+    sums: GlrSums, kalman: ExtendedKalmanFilter, sensor: int
+) -> list[AcceptedChange]:
+    """Accept a change of another sensor that would do as well as this one's offset, if any.
+
+    Once in the filter, an offset soaks up the evidence for every change that looks like it.
+    """
+    offset, deviation = kalman.offset(sensor)
+    effects = sums.errors[:, kalman.row_of(sensor)]
+    information = np.maximum(sums.information.diagonal(), 0) + sums.prior
+    sizes = sums.evidence / information
+    left = (offset + effects * sizes) ** 2 / (deviation**2 + effects**2 / information)
+    others = _free(sums) & (sums.kind != MANOEUVRE) & (sums.subject != sensor)
+    gains = np.where(others & (effects * sizes * offset < 0), sums.score - left, -np.inf)
+    k = int(np.argmax(gains))
+    if gains[k] < -_DECISIVE:
+        return []
+    size = max(abs(sizes[k]), abs(offset / effects[k]))
+    return _apply(sums, kalman, {k: _Pick((ROOM * size) ** -2, size, frozenset([sensor]))})
+
+
+def clear_sensor(sums: GlrSums, kalman: ExtendedKalmanFilter, sensor: int) -> None:
+    """Drop a sensor's offset from the filter, and what was held against the sensor."""
+    row = kalman.row_of(sensor)
+    sums.errors = np.delete(sums.errors, [row, row + 1], axis=1)
+    kalman.drop_offset(sensor)
+    sums.expired[(sums.kind != MANOEUVRE) & (sums.subject == sensor)] = True
+
+
+def _free(sums: GlrSums) -> pw.Mask:
+    old_enough = sums.age >= _YOUNGEST_DRIFT * (sums.kind == DRIFT)
+    return np.asarray(old_enough & ~sums.expired & (sums.kind < LEAK))
+
+
+def _apply(
+    sums: GlrSums, kalman: ExtendedKalmanFilter, picks: dict[int, _Pick]
+) -> list[AcceptedChange]:
+    drifts = sums.kind == DRIFT
+    reach = np.where(drifts, sums.age, 1)
+    for k in (k for k in picks if sums.kind[k] != MANOEUVRE):
+        sensor = int(sums.subject[k])
+        if sensor not in kalman.offset_sensors:
+            kalman.add_offset(sensor)
+            sums.errors = np.pad(sums.errors, [(0, 0), (0, 2)])
+        row = kalman.row_of(sensor)
+        sums.errors[k, row : row + 2] += reach[k], drifts[k]
+    sizes = sums.fit(kalman, list(picks), [pick.precision for pick in picks.values()])
+    return [
+        AcceptedChange(
+            kind=int(sums.kind[k]),
+            subject=int(sums.subject[k]),
+            size=float(size * reach[k]),
+            size_alone=float(pick.size * reach[k]),
+            age=int(sums.age[k]),
+            rivals=pick.sensors - {int(sums.subject[k])},
+        )
+        for (k, pick), size in zip(picks.items(), sizes, strict=True)
+    ]
