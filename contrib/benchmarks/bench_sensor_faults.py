@@ -13,12 +13,18 @@ from harness import shared, show, timed
 from pipeline_cases import SimulatedLine, paper_line, pipeline, random_line
 from plain_bank import filterpy_filter, plain_bank
 
-RUNS = 100
+RUNS = 30
 _OUTLIER_RATE = 0.0009
 """Leaves room under 0.0015 for the healthy readings that findings cover at their edges."""
-_PIPELINES, _FIVE_SIGMA_RUNS = 20, 100
-_PAPER_ROWS = (("mm-sfdia", 0), ("innovation", 0), ("innovation", 40))
-"""A method, and the rows between its faults."""
+_PIPELINES, _FIVE_SIGMA_RUNS = 20, 30
+_PAPER_ROWS = (
+    ("mm-sfdia", 40, {"published": True}),
+    ("mm-sfdia", 40, {"published": True, "mean_factor": 5, "spread_factor": 0}),
+    ("mm-sfdia", 0, {}),
+    ("innovation", 0, {}),
+    ("innovation", 40, {}),
+)
+"""A method, the rows between its faults, and its options."""
 
 
 def _flags(line: SimulatedLine, readings: pw.Readings, method: str, **options: object) -> pw.Mask:
@@ -58,7 +64,7 @@ def paper_faults() -> None:
     line = paper_line()
     sizes = line.truth.values.mean(axis=0) / line.truth.sigmas
     rows: list[list[object]] = []
-    for method, apart in _PAPER_ROWS:
+    for method, apart, options in _PAPER_ROWS:
         hits, totals, false = np.zeros((2, 3)), np.zeros((2, 3)), []
         for run in range(RUNS):
             rng, errors = np.random.default_rng(run), np.zeros(line.truth.values.shape)
@@ -70,13 +76,15 @@ def paper_faults() -> None:
                     shape = shape if kind else np.ones(rise)
                     size = rng.choice([-1, 1]) * rng.uniform(0.2, 0.4) * sizes[k]
                     errors[start : start + len(shape), k] = size * shape
-            flags = _flags(line, line.readings(rng, errors), method, seed=run)
+            flags = _flags(line, line.readings(rng, errors), method, seed=run, **options)
             for kind, half in enumerate((slice(190), slice(190, None))):
                 hits[kind] += (flags * errors != 0)[half].reshape(-1, 3, 21).sum(axis=(0, 2))
                 totals[kind] += (errors != 0)[half].reshape(-1, 3, 21).sum(axis=(0, 2))
             false.append(flags[errors == 0].mean())
         shares = (" / ".join(f"{x:.2f}" for x in kind) for kind in 100 * hits / totals)
-        rows.append([method, 1 if apart else 3, *shares, 100 * float(np.mean(false))])
+        rows.append(
+            [f"{method} {options or ''}", 1 if apart else 3, *shares, 100 * float(np.mean(false))]
+        )
     columns = ["Method", "At once", "Bias p / m / T, %", "Drift, %", "False flags, %"]
     show("The paper's faults", columns, rows)
 
@@ -127,6 +135,7 @@ def other_pipelines() -> None:
     """One fault of each type on each of some random pipelines, and false findings without any."""
     faults = ("bias", "drift", "freeze", "dropout")
     found, named = dict.fromkeys(faults, 0), dict.fromkeys(faults, 0)
+    leaks = dict.fromkeys(faults, 0)
     errors: dict[str, list[float]] = {fault: [] for fault in faults}
     false, days = {0.001: 0, 0.1: 0}, 0.0
     for seed in range(1000, 1000 + _PIPELINES):
@@ -140,10 +149,29 @@ def other_pipelines() -> None:
             if [f.location for f in repair.result.findings] == [readings.ids[sensor]]:
                 found[fault] += 1
                 named[fault] += repair.result.findings[0].note == fault
+            elif [
+                f.kind for f in repair.result.findings if readings.ids[sensor] in f.candidates
+            ] == ["leak"]:
+                leaks[fault] += 1
+                continue
+            else:
+                print(
+                    seed,
+                    fault,
+                    readings.ids[sensor],
+                    [(f.location, f.note) for f in repair.result.findings],
+                )
             missed = ((repair.readings.values - line.truth.values) / readings.sigmas)[during]
             errors[fault].append(float(np.sqrt(np.mean(missed**2))))
-    rows = [(f, found[f], named[f], *np.quantile(errors[f], [0.5, 0.95])) for f in faults]
-    columns = ["Fault", "That sensor alone", "Type right", "Median RMS in σ", "95th percentile"]
+    rows = [(f, found[f], named[f], leaks[f], *np.quantile(errors[f], [0.5, 0.95])) for f in faults]
+    columns = [
+        "Fault",
+        "That sensor alone",
+        "Type right",
+        "A leak that names it",
+        "Median RMS in σ",
+        "95th percentile",
+    ]
     show(f"{_PIPELINES} random pipelines", columns, rows)
     alarms = [(pfa, count, pfa * days) for pfa, count in false.items()]
     show(f"The same without faults, {days:.0f} days", ["pfa", "Alarms", "Allowed"], alarms)

@@ -98,3 +98,45 @@ def test_a_replacement_is_written_as_its_logger_would_have(town, write, tmp_path
     written = (tmp_path / "out.csv").read_text().splitlines()
     assert written[3] == "62,inlet,155.0,inlet"
     assert [row.removesuffix(",") for row in written[4:]] == text.splitlines()[4:]
+
+
+@attrs.frozen
+class Says(pw.Detector):
+    name: ClassVar[str] = "says"
+    findings: tuple = ()
+
+    def detect(self, case):
+        return pw.Result(self.findings, case.pfa)
+
+
+@attrs.frozen
+class SaysAfterWeighingLeaks(Says):
+    weighs_leaks: ClassVar[bool] = True
+
+
+def fault(**details):
+    return pw.Finding("sensor", "p", start=10, end=29, details=details)
+
+
+@pytest.mark.parametrize(
+    ("detector", "error", "held"),
+    [
+        (Says([fault()]), -5, 20),
+        (Says([fault()]), 5, 0),
+        (Says([fault(fault="freeze")]), -5, 0),
+        (SaysAfterWeighingLeaks([fault()]), -5, 0),
+        (SaysAfterWeighingLeaks([fault(may_be_leak=True)]), -5, 20),
+        (SaysAfterWeighingLeaks([fault(), pw.Finding("leak", "n", ["n"], start=20)]), -5, 0),
+        (SaysAfterWeighingLeaks([fault(), pw.Finding("leak", "n", ["n", "p"], start=20)]), -5, 10),
+    ],
+)
+def test_readings_that_a_leak_may_explain_are_held_back(detector, error, held):
+    values = np.full((40, 1), 50.0)
+    values[10:30] += error
+    readings = pw.Readings(np.arange(40), values, [pw.Channel("p", "pressure", "n", "m", 0.1)])
+    repair = pw.repair(None, readings, detector)
+    assert (repair.readings.values != 50).sum() == held
+    assert repair.to_dict()["held_back"] == ({"p": held} if held else {})
+    assert ("leak may explain" in repair.summary()) == bool(held)
+    assert any("leak may explain" in text for text in repair.result.warnings) == bool(held)
+    assert pw.repair(None, readings, detector, replace_all=True).replaced.sum() == 20

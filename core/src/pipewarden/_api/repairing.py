@@ -3,21 +3,21 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import attrs
 import numpy as np
 
 from pipewarden._api.detection import choose_detector, make_case, run_detector
+from pipewarden._api.leak_evidence import during, leak_evidence
 from pipewarden._api.loading import load_readings
 from pipewarden._api.saving import reading_rows
 from pipewarden._api.windows import Baseline, When
 from pipewarden._files.writing import check_outputs
 from pipewarden._kernel.arrays import Mask
 from pipewarden._kernel.choosing import choose
-from pipewarden._kernel.clock import to_seconds
-from pipewarden._kernel.errors import InputError
+from pipewarden._kernel.errors import InputError, listed
 from pipewarden._kernel.network import Network
 from pipewarden._kernel.readings import Readings
 from pipewarden._kernel.results import Result
@@ -40,26 +40,32 @@ class Repair:
     """The whole record with its `replaced` values mended, and the `result` that found them.
 
     All other values are exactly those that came in. A faulty value for which no replacement is
-    known is NaN, and counts as replaced.
+    known is NaN, and counts as replaced. `held_back` counts for each sensor the values that were
+    blamed but are left as they are, because a leak may explain them.
     """
 
     readings: Readings
     replaced: Mask
     result: Result
     accommodator: str
+    held_back: Mapping[str, int] = attrs.field(factory=dict)
 
     def summary(self) -> str:
         """Say how much was replaced."""
         count, sensors = int(self.replaced.sum()), int(self.replaced.any(axis=0).sum())
-        if not count:
-            return "No reading was replaced."
-        return f"Replaced by {self.accommodator}: {count:,} readings of {sensors} sensors."
+        text = f"Replaced by {self.accommodator}: {count:,} readings of {sensors} sensors."
+        held = f" Held back: {sum(self.held_back.values()):,} that a leak may explain."
+        return (text if count else "No reading was replaced.") + (held if self.held_back else "")
 
     def to_dict(self) -> dict[str, Any]:
-        """Return what `repair --json` prints: the result, and the count replaced by sensor."""
+        """Return what `repair --json` prints: the result, and the counts by sensor."""
         counts = zip(self.readings.ids, self.replaced.sum(axis=0).tolist(), strict=True)
         replaced = {sensor: count for sensor, count in counts if count}
-        return self.result.to_dict() | {"accommodator": self.accommodator, "replaced": replaced}
+        return self.result.to_dict() | {
+            "accommodator": self.accommodator,
+            "replaced": replaced,
+            "held_back": dict(self.held_back),
+        }
 
     def to_frame(self) -> pd.DataFrame:
         """Return the repaired readings, with a column that names the sensors replaced."""
@@ -117,10 +123,7 @@ def faulty_readings(result: Result, readings: Readings) -> Mask:
     faulty = np.zeros(readings.values.shape, dtype=np.bool_)
     for finding in result.findings:
         if finding.kind == "sensor" and finding.location in readings.ids:
-            first = -np.inf if finding.start is None else to_seconds(finding.start) - 1e-6
-            last = np.inf if finding.end is None else to_seconds(finding.end) + 1e-6
-            during = (readings.times >= first) & (readings.times <= last)
-            faulty[during, readings.index(str(finding.location))] = True
+            faulty[during(finding, readings), readings.index(str(finding.location))] = True
     return faulty
 
 
@@ -136,11 +139,13 @@ def repair(
     pfa: float = DEFAULT_PFA,
     seed: int = 0,
     progress: Progress | None = None,
+    replace_all: bool = False,
     **options: object,
 ) -> Repair:
     """Find faulty readings as `detect` does, and replace them and the gaps.
 
-    The accommodator is by default the one that the detector names.
+    The accommodator is by default the one that the detector names. Readings that a leak may
+    explain are held back, with a warning, unless `replace_all` is set.
     """
     record = readings if isinstance(readings, Readings) else load_readings(readings)
     if record.repeats:
@@ -158,6 +163,15 @@ def repair(
     if bad.any():
         blanked = attrs.evolve(judged, values=np.where(bad, np.nan, judged.values))
         mended = np.asarray(mender.repair(attrs.evolve(case, readings=blanked), bad))
+    held = np.zeros_like(bad) if replace_all else leak_evidence(case, detector, result, bad, mended)
+    counts = zip(judged.ids, held.sum(axis=0).tolist(), strict=True)
+    if held_back := {sensor: count for sensor, count in counts if count}:
+        bad &= ~held
+        warning = (
+            f"A leak may explain {held.sum():,} readings of {listed(list(held_back))}, so they "
+            "were not replaced. Once a leak is ruled out, repair them with --replace-all."
+        )
+        result = attrs.evolve(result, warnings=(*result.warnings, warning))
     if unknown := int(np.sum(bad & ~np.isfinite(mended))):
         warning = f"{mender.name} knows no replacement for {unknown} readings; they are left empty."
         result = attrs.evolve(result, warnings=(*result.warnings, warning))
@@ -171,4 +185,4 @@ def repair(
         in_si = record.channels[column].conversion is not None
         values[rows[changed], column] = new if in_si else channel.from_si(new)
         replaced[rows[changed], column] = True
-    return Repair(attrs.evolve(record, values=values), replaced, result, mender.name)
+    return Repair(attrs.evolve(record, values=values), replaced, result, mender.name, held_back)

@@ -12,10 +12,12 @@ from pipewarden._cli.judging import judging_flags, load_arguments
 @click.command()
 @click.option("-o", "--output", required=True, metavar="FILE", help="The repaired readings.")
 @click.option("--accommodator", metavar="NAME", help="Each detector has a default.")
+@click.option("--replace-all", is_flag=True, help="Also replace readings that a leak may explain.")
 @judging_flags
 def repair(
     output: str,
     accommodator: str | None,
+    replace_all: bool,
     as_json: bool,
     report: str | None,
     fail_on_alarm: bool,
@@ -27,7 +29,9 @@ def repair(
 
     with terminal.progress_bar() as progress:
         arguments = load_arguments(outputs=[output, report], **given)
-        repaired = repairing.repair(**arguments, accommodator=accommodator, progress=progress)
+        repaired = repairing.repair(
+            **arguments, accommodator=accommodator, replace_all=replace_all, progress=progress
+        )
     repaired.save(output)
     terminal.warn(repaired.result.warnings)
     if as_json:

@@ -75,13 +75,16 @@ class Detector(Method):
 
     A `causal` detector runs along time: `pfa` is then per day of readings, and cutting the record
     short changes no earlier finding's `detected` or `location`. Otherwise `pfa` is per call.
-    `default_accommodator` repairs the readings after it, unless the user names another.
+    `default_accommodator` repairs the readings after it, unless the user names another. One that
+    `weighs_leaks` blames a sensor only if no leak would do, or else sets `may_be_leak` in the
+    finding's details; `repair` then trusts it.
     """
 
     __slots__ = ()
 
     role: ClassVar[str] = "detector"
     causal: ClassVar[bool] = False
+    weighs_leaks: ClassVar[bool] = False
     default_accommodator: ClassVar[str] = "interpolate"
 
     @abstractmethod

@@ -17,6 +17,7 @@ class Innovation(pw.ResumableDetector):
 
     name: ClassVar[str] = "innovation"
     needs: ClassVar[tuple[type, ...]] = (Dynamics,)
+    weighs_leaks: ClassVar[bool] = True
     default_accommodator: ClassVar[str] = "reconstruct"
 
     model_error: float = pw.option(

@@ -14,7 +14,7 @@ from pipewarden.capabilities import Dynamics, LeakDynamics
 from pipewarden_enkf_fdia.detection import StallScreen
 from pipewarden_enkf_fdia.diagnosis import BLOCK
 from pipewarden_enkf_fdia.filtering import TOLERANCE, FaultEpisode, SequentialFilter
-from pipewarden_enkf_fdia.innovation.glr import JUMP, MANOEUVRE, GlrSums
+from pipewarden_enkf_fdia.innovation.glr import JUMP, LEAK, MANOEUVRE, GlrSums
 from pipewarden_enkf_fdia.innovation.kalman import ExtendedKalmanFilter
 from pipewarden_enkf_fdia.innovation.leaks import DAY, LeakSearch
 from pipewarden_enkf_fdia.innovation.selection import (
@@ -23,6 +23,7 @@ from pipewarden_enkf_fdia.innovation.selection import (
     accept_alternative,
     accept_changes,
     clear_sensor,
+    find_alternative,
 )
 
 FEWEST_ROWS = 5
@@ -149,7 +150,7 @@ class InnovationFilter(SequentialFilter):
         self.armed = np.inf
         self.manoeuvres: list[tuple[int, int, float]] = []
         self.imbalance: list[tuple[float, float]] | None = None
-        self.leak_readings = np.zeros((len(channels), 0))
+        self.leak_readings, self.signs = np.zeros((len(channels), 0)), np.zeros(len(channels))
         if leak_tolerance is not None and isinstance(model, LeakDynamics):
             self._prepare_leaks(model, leak_tolerance)
 
@@ -162,9 +163,8 @@ class InnovationFilter(SequentialFilter):
         smallest = tolerance * best if len(meters) else 0.0
         self.leaks = LeakSearch.along(places, sites[meters], tried, smallest, _LARGEST_LEAK * best)
         # A leak between the outermost meters raises the first one's readings against the last's.
-        self.signs = np.zeros(len(sites))
         if len(meters) and np.ptp(sites[meters]):
-            self.signs[meters[[sites[meters].argmin(), sites[meters].argmax()]]] = 1, -1
+            self.signs[[meters[sites[meters].argmin()], meters[sites[meters].argmax()]]] = 1, -1
         self._line_pack: pw.Array | None = None
 
     def _begin(self, guess: tuple[pw.Array, pw.Array]) -> None:
@@ -202,7 +202,7 @@ class InnovationFilter(SequentialFilter):
             leaks.locate(sums, kalman)
         if sums.score.max() > MANOEUVRED:
             possible = leaks.possible(sums) if leaks else False
-            changes, claim = accept_changes(sums, kalman, possible, faulty)
+            changes, claim = accept_changes(sums, kalman, possible, faulty, self._inlet())
             for change in changes:
                 self._note(state, change)
             if leaks and claim:
@@ -227,6 +227,14 @@ class InnovationFilter(SequentialFilter):
         metered = (self.signs * self.sigmas) @ np.where(np.isnan(errors), 0.0, errors)
         return float(kalman.state[kalman.size] + metered - packing)
 
+    def _inlet(self) -> int:
+        """Return the first flow meter, whose drift is its own unless a leak is known; or -1."""
+        return (
+            int(self.signs.argmax())
+            if self.signs.any() and self.leaks and not self.leaks.current
+            else -1
+        )
+
     def _note(self, state: InnovationState, change: AcceptedChange) -> None:
         onset = self.progress.row - change.age + 1
         if change.kind == MANOEUVRE:
@@ -244,6 +252,11 @@ class InnovationFilter(SequentialFilter):
         for suspect in [s for s in suspects.values() if not np.isnan(readings[s.sensor])]:
             sensor = suspect.sensor
             if suspect.is_significant(*kalman.offset(sensor), threshold):
+                # An offset that other sensors hardly check can soak up a leak unnoticed.
+                leaks = state.sums.kind == LEAK
+                if sensor != self._inlet() and find_alternative(state.sums, kalman, sensor, leaks):
+                    clear_sensor(state.sums, kalman, suspects.pop(sensor).sensor)
+                    continue
                 for change in accept_alternative(state.sums, kalman, sensor):
                     self._note(state, change)
                     suspect.rivals |= {change.subject}

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import cast
+
 import attrs
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
@@ -16,6 +18,8 @@ _CONFIDENCE = 0.95
 """Of the interval that holds the place, and of finding the smallest leak that is stated."""
 _GRID_ERROR = 0.2
 """The standard deviation that the model's grid adds to a place, as a share of a cell."""
+_PLAIN_JUMP = 10.0
+"""Sigmas by which the last meter falls at once only if it is wrong: the pressure would show it."""
 _SMOOTHING = HOUR / 2
 """Seconds over which the imbalance is averaged: about as long as a small leak takes to show."""
 
@@ -24,11 +28,12 @@ def with_leaks(result: pw.Result, estimator: InnovationFilter, case: pw.Case) ->
     """Add to the result on the sensors what the filter knows of leaks."""
     search = estimator.leaks
     if search is None or estimator.state is None:
-        return result
+        return attrs.evolve(result, findings=[_mark_leak_like(f, None) for f in result.findings])
     leaks = [_blur(leak, search) for leak in search.found]
     findings = [_leak_finding(leak, search, estimator, case) for leak in leaks]
-    findings += [_mark_leak_like(fault, estimator) for fault in result.findings]
-    findings.sort(key=lambda finding: np.float64(finding.detected))
+    signs = dict(zip(case.readings.ids, (estimator.signs / estimator.sigmas).tolist(), strict=True))
+    findings += [_mark_leak_like(fault, signs[str(fault.location)]) for fault in result.findings]
+    findings.sort(key=lambda finding: cast("float", finding.detected))
     figures: list[Figure] = [_place_plot(leaks, search, case)] if leaks else []
     if estimator.imbalance:
         figures.append(_imbalance_plot(np.array(estimator.imbalance), leaks, case))
@@ -86,13 +91,17 @@ def _leak_finding(
     )
 
 
-def _mark_leak_like(fault: pw.Finding, estimator: InnovationFilter) -> pw.Finding:
-    """Mark a meter's drift that goes on: a leak that grows close to the meter looks the same."""
-    sign = estimator.signs[
-        [channel.id for channel in estimator.channels].index(str(fault.location))
-    ]
-    rising = fault.note == "drift" or (fault.note == "bias" and sign > 0)
-    if fault.end is None and rising and sign * (fault.size or 0.0) > 0:
+def _mark_leak_like(fault: pw.Finding, sign: float | None) -> pw.Finding:
+    """Mark a fault that goes on and may be a leak, which moves this meter in the direction `sign`.
+
+    A leak that grows close to a meter looks like its drift. `sign` is ±1 / sigma, 0 for any other
+    sensor, or None on a model that knows no leaks.
+    """
+    alike = fault.note in ("bias", "drift")
+    if sign is not None:
+        lost = sign * (fault.size or 0.0)
+        alike &= lost > 0 and (fault.note == "drift" or sign > 0 or lost < _PLAIN_JUMP)
+    if alike and fault.end is None:
         return attrs.evolve(fault, details={**fault.details, "may_be_leak": True})
     return fault
 

@@ -137,7 +137,7 @@ class LeakSearch:
         if not (leak := self.current):
             return 0.0
         leak.walk *= np.exp(-seconds / HOUR)
-        return seconds * (leak.walk + (_DAILY_CHANGE * leak.size) ** 2 / DAY)
+        return float(seconds * (leak.walk + (_DAILY_CHANGE * leak.size) ** 2 / DAY))
 
     def renew_onset(self, sums: GlrSums, time: float, seconds: float) -> None:
         """Give up the least useful onset for one at the start of the step that ends at `time`."""
@@ -184,7 +184,8 @@ class LeakSearch:
         onset = (claim.row - self._first) // len(self.tried)
         start = float(self.onsets[onset])
         undecided = claim.contested and claim.score < _PLAIN and time - start < _PATIENCE
-        if claim.score < self.threshold**2 or undecided:
+        undecided &= self.current is None or self.current.detected is None
+        if min(claim.score, sums.score[claim.row]) < self.threshold**2 or undecided:
             return
         rows = slice(*self._first + len(self.tried) * np.array([onset, onset + 1]))
         weights = nearness(self.points, self.tried @ self.places)
@@ -207,7 +208,7 @@ class LeakSearch:
                 np.log(leak.probability + _ELSEWHERE / len(sizes)) + log_likelihood
             )
         change = self._take_in(sums, kalman, rows, weights, probability, sizes)
-        if leak is self.current:
+        if leak is self.current or claim.contested:  # It may well be growing.
             leak.walk += change**2 / max(time - start, HOUR)
         if change < 0:
             leak.rows = 0

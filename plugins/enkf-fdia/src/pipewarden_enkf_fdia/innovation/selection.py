@@ -16,6 +16,9 @@ _RIVAL_MARGIN = 16.0
 """Hypotheses within this score of the best are taken in with it."""
 _DECISIVE = 9.0
 """The lead in score, a likelihood ratio of 90, that rules out another sensor or a leak."""
+_GROWTH, _CATCHING_UP = 0.25, 1 / 3
+"""The share of the score of a leak that grows which no sudden leak with that onset explains,
+and the share that a drift loses if it is taken to begin too early or too late."""
 _RIVAL_LIKENESS = 0.3
 """The squared correlation above which two traces compete for the same evidence."""
 ROOM = 3.0
@@ -57,13 +60,18 @@ class _Pick(NamedTuple):
 
 
 def accept_changes(
-    sums: GlrSums, kalman: ExtendedKalmanFilter, possible_leaks: pw.Mask | bool, faulty: list[int]
+    sums: GlrSums,
+    kalman: ExtendedKalmanFilter,
+    possible_leaks: pw.Mask | bool,
+    faulty: list[int],
+    inlet: int,
 ) -> tuple[list[AcceptedChange], LeakClaim | None]:
     """Take the best hypothesis with its rivals, remove what they explain, and repeat.
 
     Rivals are accepted together, so that later readings can decide between them. But an offset
     would hide a leak, so evidence that a leak may explain is only set aside, and claimed for it.
-    That is unless a sensor already known to be `faulty` explains it too.
+    That is unless a sensor already known to be `faulty` explains it too. Any other sensor's
+    drift may be a leak that grows, except that of the meter `inlet`: no reading could ever tell.
     """
     free = _free(sums) | possible_leaks
     thresholds = np.where(sums.kind == MANOEUVRE, MANOEUVRED, SUSPICIOUS)
@@ -72,6 +80,8 @@ def accept_changes(
     evidence, information = sums.evidence.copy(), sums.information.copy()
     of_sensor = (sums.kind == JUMP) | (sums.kind == DRIFT)
     usual = (sums.kind == MANOEUVRE) | (of_sensor & np.isin(sums.subject, faulty))
+    of_inlet = of_sensor & (sums.subject == inlet)
+    growing = of_sensor & ~of_inlet & (sums.age >= _YOUNGEST_DRIFT)
     picks: dict[int, _Pick] = {}
     claim = None
     while True:
@@ -80,26 +90,27 @@ def accept_changes(
         best = int(np.argmax(scores * (scores > thresholds)))
         if scores[best] <= thresholds[best]:
             return _apply(sums, kalman, picks) if picks else [], claim
-        alike = information[best] ** 2 > _RIVAL_LIKENESS * own[best] * own
-        near = alike & (scores > max(scores[best] - _DECISIVE, 0))
+        # For each hypothesis, the others that compete for its evidence and are not ruled out.
+        alike = information**2 > _RIVAL_LIKENESS * np.outer(own, own)
+        near = alike & (
+            scores > np.maximum(scores * (1 - _GROWTH * growing) - _DECISIVE, 0)[:, None]
+        )
+        leak_like = near[:, sums.kind == LEAK].any(axis=1) & ~usual
         # Offtakes change far more often than leaks begin, and so do faulty sensors.
-        likelier = (near & usual & (scores > MANOEUVRED)).any()
-        if likelier and sums.kind[best] == LEAK:
-            free &= ~(alike & (sums.kind == LEAK))
-            continue
-        if (leaks := near & (sums.kind == LEAK)).any() and not likelier:
-            lead = int(np.argmax(scores * leaks))
-            rivals = alike & of_sensor & (scores > max(scores[lead] - _DECISIVE, 0))
-            # A leak just behind the first meter is the very same as its jump, which cannot win.
-            twins = (sums.kind == JUMP) & np.isin(
-                sums.subject, np.flatnonzero(kalman.leak_readings[:, 0])
-            )
-            claim = LeakClaim(lead, float(scores[lead]), bool((rivals & ~twins).any()))
+        likelier = near[best] & (usual | (of_inlet & ~leak_like)) & (scores > thresholds)
+        if leak_like[best] and likelier.any():
+            best = int(np.argmax(scores * likelier))
+        if leak_like[best]:
+            lead = int(np.argmax(scores * near[best] * (sums.kind == LEAK)))
+            # The onset of the inlet's drift is known so roughly that it may catch up later.
+            behind = of_inlet & alike[lead] & (scores > scores[lead] * (1 - _CATCHING_UP))
+            rivals = (near[lead] & of_sensor) | behind
+            claim = LeakClaim(lead, float(scores[lead]), bool(rivals.any()))
             chosen = {lead: 0.0}
-            free &= (sums.kind != LEAK) & ~rivals
+            free &= (sums.kind != LEAK) & ~(alike[lead] & of_sensor)
         else:
             close = scores > max(scores[best] - _RIVAL_MARGIN, scores[best] / 2)
-            group, doubt = np.flatnonzero(alike & close & (sums.kind != LEAK)).tolist(), 0.0
+            group, doubt = np.flatnonzero(alike[best] & close & ~leak_like).tolist(), 0.0
             if scores[best] < SUSPICIOUS:
                 # So weak a manoeuvre may be noise, and is followed only part of the way.
                 group, doubt = [], own[best] * SUSPICIOUS / scores[best]
@@ -124,23 +135,36 @@ def accept_alternative(
 
     Once in the filter, an offset soaks up the evidence for every change that looks like it.
     """
+    others = _free(sums) & (sums.kind != MANOEUVRE) & (sums.subject != sensor)
+    if not (found := find_alternative(sums, kalman, sensor, others)):
+        return []
+    k, size = found
+    return _apply(sums, kalman, {k: _Pick((ROOM * size) ** -2, size, frozenset([sensor]))})
+
+
+def find_alternative(
+    sums: GlrSums, kalman: ExtendedKalmanFilter, sensor: int, among: pw.Mask
+) -> tuple[int, float] | None:
+    """Return the best hypothesis that would do as well as the sensor's offset, and its size."""
     offset, deviation = kalman.offset(sensor)
     effects = sums.errors[:, kalman.row_of(sensor)]
     information = np.maximum(sums.information.diagonal(), 0) + sums.prior
     sizes = sums.evidence / information
     left = (offset + effects * sizes) ** 2 / (deviation**2 + effects**2 / information)
-    others = _free(sums) & (sums.kind != MANOEUVRE) & (sums.subject != sensor)
-    gains = np.where(others & (effects * sizes * offset < 0), sums.score - left, -np.inf)
+    helps = effects * np.where(sums.kind == LEAK, 1.0, sizes) * offset < 0
+    gains = np.where(among & helps, sums.score - left, -np.inf)
     k = int(np.argmax(gains))
-    if gains[k] < -_DECISIVE:
-        return []
-    size = max(abs(sizes[k]), abs(offset / effects[k]))
-    return _apply(sums, kalman, {k: _Pick((ROOM * size) ** -2, size, frozenset([sensor]))})
+    return (k, max(abs(sizes[k]), abs(offset / effects[k]))) if gains[k] >= -_DECISIVE else None
 
 
 def clear_sensor(sums: GlrSums, kalman: ExtendedKalmanFilter, sensor: int) -> None:
-    """Drop a sensor's offset from the filter, and what was held against the sensor."""
+    """Drop a sensor's offset from the filter, and give back the evidence that it soaked up."""
     row = kalman.row_of(sensor)
+    offset, deviation = kalman.offset(sensor)
+    traces = sums.errors[:, row] / deviation
+    sums.evidence -= traces * offset / deviation
+    sums.information += np.outer(traces, traces)
+    sums.errors -= np.outer(traces, kalman.covariance[row] / deviation)
     sums.errors = np.delete(sums.errors, [row, row + 1], axis=1)
     kalman.drop_offset(sensor)
     sums.expired[(sums.kind != MANOEUVRE) & (sums.subject == sensor)] = True
