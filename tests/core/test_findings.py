@@ -107,6 +107,15 @@ def test_a_place_that_is_not_a_number_is_no_place(result_of, printed):
     assert printed(result_of(leak)).startswith("Found a leak. ")
 
 
+def test_a_districts_leak_is_in_it_and_stands_at_its_meter(town, features, printed):
+    meter = pw.Channel("inlet", "flow", "p1", extras={"x": "500000", "y": "0"})
+    readings = pw.Readings(times=np.zeros(1), values=np.ones((1, 1)), channels=[meter])
+    leak = pw.Finding("leak", "Harbour", details={"district": "Harbour", "sensor": "inlet"})
+    result = pw.Result([leak], case=pw.Case(town, readings))
+    assert printed(result).startswith("Found a leak in Harbour.")
+    assert features(result, UTM)[0]["geometry"]["coordinates"] == [3, 0]
+
+
 def test_a_placements_metrics_stand_beside_their_meanings(capsys):
     terminal.print_plan(pw.Plan([], {"good": 0.8678}, meanings={"good": "Pairs told apart"}))
     assert "good 0.8678 Pairs told apart" in " ".join(capsys.readouterr().out.split())

@@ -66,6 +66,10 @@ def _bar(across: Axis, start: float, end: float) -> tuple[float, float]:
     return round(left, 1), round(max(right - left, 2.0), 1)
 
 
+def _meets(span: tuple[float, float], xs: Array) -> bool:
+    return bool((xs >= min(span)).any() and (xs <= max(span)).any())
+
+
 def _colours(plot: Plot, on_map: Mapping[str, str]) -> list[str]:
     """Give a series the colour that its name has on the map, unless another has taken that."""
     chosen: list[str] = []
@@ -92,7 +96,7 @@ def chart(plot: Plot, colours: Mapping[str, str], clock: Clock) -> dict[str, Any
         | {"top": _TOP, "bottom": _BOTTOM},
         "x_ticks": across.ticks(7, clock if plot.dated else None),
         "y_ticks": up.ticks(6),
-        "spans": [_bar(across, *span) for span in plot.spans],
+        "spans": [_bar(across, *span) for span in plot.spans if _meets(span, xs)],
         "bands": [(band, _area(band, across, up)) for band in plot.bands],
         "curves": [
             (series, colour, _path(series, across, up))

@@ -107,6 +107,8 @@ def describe(finding: Finding) -> str:
     words, place = _noun(finding), current_place(finding)
     if finding.kind == "leak" and size_text(finding):
         words += f" of {size_text(finding)}"
+    if finding.kind == "leak" and place is not None and place == finding.details.get("district"):
+        return f"{words} in {place}"
     if place is not None:
         return f"{words} {'near' if finding.kind == 'leak' else 'at'} {place_text(place)}"
     return f"{words} ({finding.note})" if finding.note else words
