@@ -51,7 +51,7 @@ def test_labels_are_read_like_readings_and_checked_against_the_network(record, t
         ([pw.Finding("leak")], [], [], 0),
         (
             [pw.Finding("leak", "c"), pw.Finding("leak", "a"), pw.Finding("sensor", "q")],
-            [0.25],
+            [1],
             [0.125],
             2,
         ),

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from itertools import islice
 from typing import Any, TypeAlias, TypedDict
 
 import numpy as np
@@ -86,7 +87,8 @@ def score(result: pw.Result, record: LabelledRecord, simulated: bool) -> Score:
         for index in indices
         if holds(network, result.findings[index], label)
     }
-    for label, index, held in _pairs(network, result.findings, labels, timely):
+    paired = list(_pairs(network, result.findings, labels, timely))
+    for label, index, held in paired:
         finding = result.findings[index]
         right.add(index)
         tally["detected"] += 1
@@ -96,7 +98,11 @@ def score(result: pw.Result, record: LabelledRecord, simulated: bool) -> Score:
         if math.isfinite(metres := distance(network, finding, label)):
             tally["distances"].append(metres)
         if is_searched_for(network, label):
-            tally["walks"] += filter(math.isfinite, [walk(network, finding, label)])
+            # A crew starts at the first finding that no other event explains, right or wrong.
+            others = {other for _, other, _ in paired} - {index}
+            leads = (result.findings[k] for k in timely[labels.index(label)] if k not in others)
+            walks = (walk(network, lead, label) for lead in leads)
+            tally["walks"] += islice(filter(math.isfinite, walks), 1)
             tally["named"] += filter(math.isfinite, [share_named(network, finding)])
     tally["wrong"] = len(result.findings) - len(right) if labels else 0
     stray = [time for index, time in enumerate(raised) if not any(index in one for one in timely)]
