@@ -81,7 +81,7 @@ def _named(result: pw.Result) -> dict[tuple[object, ...], float]:
 
 def _year(method: str) -> list[object]:
     with _folder() as folder:
-        events, seconds = [], 0.0
+        events, seconds = list[pw.Event](), 0.0
         for day in range(1, 366):
             _land(_replica(), folder, range(day, day + 1))
             took, update = timed(lambda: _watch_ltown(folder, method))
@@ -157,7 +157,7 @@ def _watch_suburb(folder: Path, name: str, most_bytes: int | None = None) -> Non
 
         signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
         resource.setrlimit(resource.RLIMIT_FSIZE, (most_bytes, most_bytes))
-    files = {"state": folder / name, "sensors": folder / "sensors.csv"}
+    files: dict[str, Any] = {"state": folder / name, "sensors": folder / "sensors.csv"}
     try:
         update = pw.watch(
             folder / "suburb.inp", folder / "exports", baseline=FIRST_WEEK, on_event=note, **files
