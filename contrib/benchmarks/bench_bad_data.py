@@ -2,20 +2,23 @@
 
 from __future__ import annotations
 
+import sys
 import tempfile
 from collections.abc import Sequence
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 import pipewarden as pw
+import real_consumption
 from epanet_reference import simulation_seconds
 from harness import in_fresh_process, shared, show, timed
 from pipewarden.capabilities import Graph, Simulation, SteadyState
-from pipewarden_bad_data import district
-from replica_leaks import abrupt_leaks, judged, quiet_weeks, replica, town, unsettled
-from wandering_demands import KINDS, fortnight
+from pipewarden_bad_data import example as district
+from replica_leaks import abrupt_leaks, judged, quiet_weeks, replica, town
 
 
 def _layout(network: pw.Network) -> pw.Layout:
@@ -31,14 +34,18 @@ def _district() -> pw.Network:
 
 def _side_by_side(network: pw.Network, results: Sequence[pw.Result]) -> tuple[object, ...]:
     places = {leak.at for leak in district.leaks()}
-    firsts = [result.findings[0] for result in results if result.alarm]
+    alarms = [result for result in results if result.alarm]
+    firsts = [result.findings[0] for result in alarms]
+    zones = [
+        result.details["zones"][0]["nodes"] if result.details else result.findings[0].candidates
+        for result in alarms
+    ]
     sizes = np.array([finding.size for finding in firsts])
-    nodes = [len(_layout(network).node_index.keys() & finding.candidates) for finding in firsts]
     return (
         sum((finding.p_value or 0.0) < 0.01 for finding in firsts if finding.kind == "leak"),
-        sum(places <= set(finding.candidates) for finding in firsts),
-        round(np.median(nodes)),
-        f"{sizes.mean():.3f} ± {sizes.std():.3f}",
+        sum(places <= set(zone) for zone in zones),
+        round(np.median([len(_layout(network).node_index.keys() & zone) for zone in zones] or 0)),
+        f"{sizes.mean():.3f} ± {sizes.std():.3f}" if alarms else "",
         sum(len(result.findings) for result in results) - len(firsts),
     )
 
@@ -64,6 +71,8 @@ def papers_district(weeks: int = 20) -> None:
         "bad-data": exact,
         "bad-data, sizing=joint": exact | {"sizing": "joint"},
     } | {name: exact | {"method": name} for name in ("nr", "lnr", "hti")}
+    for name in ("bad-data", "nr", "lnr", "hti"):
+        methods[f"{name}, as published"] = {"method": name, "published": True, "demand_error": 0.3}
     rows = []
     for label, options in methods.items():
         results = [pw.detect(network, record, **options) for record in records]
@@ -72,61 +81,27 @@ def papers_district(weeks: int = 20) -> None:
     show(f"Leaks of 0.3 and 0.5 L/s in the district, {weeks} weeks", ("Method", *columns), rows)
 
 
-def _alarm_rows(
-    network: pw.Network, sensors: Sequence[pw.Channel], trials: int
-) -> list[tuple[object, ...]]:
-    assert isinstance(network, SteadyState)
-
-    def simulated(seed: int) -> pw.Readings:
-        return pw.simulate(
-            network,
-            sensors,
-            duration="14 d",
-            step="1 h",
-            model_error=0.1,
-            demand_noise=0.2,
-            seed=seed,
-        )
-
-    rng, template = np.random.default_rng(7), simulated(0).in_si(network)
-    rows: list[tuple[object, ...]] = []
-    for kind, wander in (KINDS | {"pipewarden simulate, 20 %": None}).items():
-        least, unsettled_fits = np.ones((trials, 2)), 0
-        for trial in range(trials):
-            record = fortnight(network, template, wander, rng) if wander else simulated(trial)
-            for column, baseline in enumerate(("0..7d", None)):
-                result = pw.detect(network, record, baseline=baseline, start="7d", pfa=0.1)
-                least[trial, column] = min((f.p_value or 0.0 for f in result.findings), default=1)
-                unsettled_fits += unsettled(result)
-        counts = [
-            " / ".join(str(n) for n in (least <= pfa).sum(axis=0)) for pfa in (0.1, 0.01, 0.001)
-        ]
-        rows.append((kind, trials, *counts, unsettled_fits))
-    return rows
+def towns() -> None:
+    """Score the seven towns with their own scorer, beside its two yardsticks."""
+    sys.path.append(str(shared() / "tools"))
+    scorer, rows = import_module("score_towns"), {}
+    folders = sorted((shared() / "data/towns").iterdir())
+    for method in ("default", "reference", "plain-balance"):
+        rows[method] = scorer.summary(pd.concat(scorer.judge(method, f) for f in folders))
+    table = [(method, *row.values()) for method, row in rows.items()]
+    show("The seven towns", ("Method", *rows["default"]), table)
 
 
-def false_alarms() -> None:
-    """Count alarms in leak-free weeks of the district and of L-Town."""
-    columns = ("Demands", "Weeks", "pfa 0.1", "pfa 0.01", "pfa 0.001", "Unsettled fits")
-    title = "False alarms with / without a baseline"
-    show(f"{title}: the district", columns, _alarm_rows(_district(), district.sensors(), 50))
-    sensors = pw.load_sensors(shared() / "data/ltown-replica/sensors.csv")
-    show(f"{title}: L-Town", columns, _alarm_rows(town(), sensors, 4))
-
-
-def other_networks(trials: int = 10) -> None:
-    """Put a leak into a random pipe of other networks, with the simulator's usual sensors."""
+def gas_networks(trials: int = 10) -> None:
+    """Put a leak into a random pipe of gas networks, with the simulator's usual sensors."""
     rows = []
     for path, share in (
-        ("batadal/CTOWN.INP", 0.03),
-        ("epanet/Balerma.inp", 0.03),
         ("gaslib/GasLib-40.net", 0.02),
         ("gaslib/GasLib-582-v2.net", 0.02),
     ):
         # At its full nomination, GasLib-40 has no pressure to spare for wandering demands.
-        options: dict[str, Any] = {"demand_scale": 0.7} if path.startswith("gaslib") else {}
         network, rng = (
-            pw.load_network(shared() / "data" / path, **options),
+            pw.load_network(shared() / "data" / path, demand_scale=0.7),
             np.random.default_rng(3),
         )
         assert isinstance(network, SteadyState)
@@ -161,7 +136,7 @@ def other_networks(trials: int = 10) -> None:
         medians = (f"{np.median(column):.0%}" for column in (extent, error))
         rows.append((network.name, f"{share:.0%}", trials, len(found), int(held.sum()), *medians))
     columns = ("Leak / demand", "Leaks", "Found", "In zone", "Candidates / nodes", "Size error")
-    show("Random leaks elsewhere", ("Network", *columns), rows)
+    show("Random leaks in gas networks", ("Network", *columns), rows)
 
 
 def year() -> None:
@@ -208,11 +183,14 @@ def memory() -> None:
 
 
 PARTS = {
+    "towns": towns,
     "leaks": lambda: abrupt_leaks(_layout(town())),
     "quiet": quiet_weeks,
     "district": papers_district,
-    "false-alarms": false_alarms,
-    "networks": other_networks,
+    "false-alarms": real_consumption.false_alarms,
+    "rise": real_consumption.rise,
+    "held-out": real_consumption.leaks,
+    "gas": gas_networks,
     "year": year,
     "memory": memory,
 }

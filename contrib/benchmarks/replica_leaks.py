@@ -39,11 +39,6 @@ def judged(layout: pw.Layout, pipe: str, result: pw.Result) -> tuple[bool, float
     return {link.start, link.end} <= nodes, float(distance), first.size or 0.0, len(nodes)
 
 
-def unsettled(result: pw.Result) -> bool:
-    """Tell if the result warns that its fit did not settle."""
-    return any("did not settle" in warning for warning in result.warnings)
-
-
 def _leak_flows() -> pd.DataFrame:
     path = shared() / "data/ltown-replica/leak_flows.csv.gz"
     return pd.read_csv(path, index_col=0, parse_dates=True)
@@ -68,14 +63,14 @@ def abrupt_leaks(layout: pw.Layout) -> None:
         flow = float(flows[pipe][day + DAY : day + DAY + WEEK].mean())
         holds, distance, size, nodes = judged(layout, pipe, result)
         others = ", ".join(f"{f.kind} {f.location}" for f in result.findings[1:])
-        others += " (unsettled)" * unsettled(result)
+        others += " (no promise)" * (result.pfa is None)
         rows.append((pipe, f"{flow:.1f}", f"{size:.1f}", holds, nodes, round(distance), others))
         scores.append((holds, distance <= 300, abs(size / flow - 1), distance, nodes))
-    columns = ("Pipe", "m³/h", "Found", "In zone", "Nodes", "Distance (m)", "Further findings")
+    columns = ("Pipe", "m³/h", "Found", "Held", "Nodes", "Distance (m)", "Further findings")
     show("Abrupt leaks of the replica", columns, rows)
     totals, medians = np.sum(scores, axis=0), np.median(scores, axis=0)
     print(
-        f"\nOf {len(rows)}: {totals[0]:.0f} in the zone, {totals[1]:.0f} within 300 m. "
+        f"\nOf {len(rows)}: {totals[0]:.0f} among the candidates, {totals[1]:.0f} within 300 m. "
         f"Medians: size error {medians[2]:.1%}, {medians[3]:.0f} m, {medians[4]:.0f} nodes."
     )
 

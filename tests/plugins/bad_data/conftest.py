@@ -1,7 +1,7 @@
 import pytest
 
 import pipewarden as pw
-from pipewarden_bad_data import district
+from pipewarden_bad_data import example as district
 
 
 @pytest.fixture(scope="session")

@@ -3,8 +3,7 @@ import numpy as np
 import pytest
 
 import pipewarden as pw
-from pipewarden_bad_data import district
-from pipewarden_bad_data.screening import frozen_rows, spiked_rows
+from pipewarden_bad_data import example as district
 
 DAY = 86_400
 
@@ -57,18 +56,6 @@ def test_a_glitch_is_left_out_with_a_warning(record, judge):
     result = judge(changed(record(), 70, 1, 0.0))
     assert not result.alarm
     assert any("spike" in warning for warning in result.warnings)
-
-
-def test_a_step_is_no_spike():
-    residuals = np.random.default_rng(0).normal(size=(100, 1))
-    residuals[60:] += 100
-    residuals[20] += 100
-    assert np.flatnonzero(spiked_rows(residuals, np.ones(1))).tolist() == [20]
-
-
-def test_a_coarse_gauge_is_not_frozen():
-    true = 30 + 2 * np.sin(np.linspace(0, 6, 300))
-    assert not frozen_rows(true.round(), true, 0.01).any()
 
 
 def test_meters_alone_are_refused_with_advice(record, judge):

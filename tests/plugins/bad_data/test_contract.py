@@ -1,7 +1,7 @@
 import pytest
 
 from pipewarden.testing import check_method
-from pipewarden_bad_data import district
+from pipewarden_bad_data import example as district
 
 
 @pytest.mark.parametrize(

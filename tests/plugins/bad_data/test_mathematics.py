@@ -1,82 +1,71 @@
 import numpy as np
 import pytest
-from scipy.stats import binom
 
-from pipewarden_bad_data.evidence import Evidence
-from pipewarden_bad_data.scatter import Differences, fill_gaps, variance_components
-from pipewarden_bad_data.significance import chance_of
-from pipewarden_bad_data.zones import factor_zones, varimax
+from pipewarden_bad_data import fusco2014
+from pipewarden_bad_data.fusco2014 import Innovation
 
-
-def evidence_of(sensitivity, covariance, residuals):
-    whitener = np.linalg.inv(np.linalg.cholesky(covariance))
-    nodes = sensitivity.shape[1]
-    effects = np.hstack([sensitivity, np.eye(len(residuals))])[None]
-    reach = np.full(effects.shape[2], np.inf)
-    return Evidence(whitener @ residuals, whitener[:, None, :], effects, nodes, reach)
+NODES, GAUGES = 12, 4
 
 
-def test_residuals_and_estimates_equal_the_papers_dense_formulas():
+@pytest.fixture
+def problem():
     rng = np.random.default_rng(0)
-    nodes, gauges = 12, 4
-    sensitivity, variances = rng.normal(size=(gauges, nodes)), rng.uniform(0.5, 2, nodes + gauges)
-    errors = np.concatenate([np.zeros(nodes), rng.normal(size=gauges)])
-    h, w = np.vstack([np.eye(nodes), sensitivity]), np.diag(1 / variances)
-    s = np.eye(nodes + gauges) - h @ np.linalg.solve(h.T @ w @ h, h.T @ w)  # eq. 6
+    return rng.normal(size=(GAUGES, NODES)), rng.uniform(0.5, 2, NODES + GAUGES), rng
+
+
+def test_residuals_and_estimates_equal_the_papers_dense_formulas(problem):
+    g, variances, rng = problem
+    errors = np.concatenate([np.zeros(NODES), rng.normal(size=GAUGES)])
+    h, w = np.vstack([np.eye(NODES), g]), np.diag(1 / variances)
+    s = np.eye(NODES + GAUGES) - h @ np.linalg.solve(h.T @ w @ h, h.T @ w)  # eq. 6
     residuals = s @ errors
     normalised = residuals / np.sqrt(np.diag(s) * variances)  # eq. 8
     suspects = [2, 7, 9]
     inverse = np.linalg.inv(s[np.ix_(suspects, suspects)])
 
-    m = sensitivity * variances[:nodes] @ sensitivity.T + np.diag(variances[nodes:])
-    evidence = evidence_of(sensitivity, m, errors[nodes:])
-    sizes, covariance = evidence.estimate(suspects)
+    m = g * variances[:NODES] @ g.T + np.diag(variances[NODES:])
+    innovation = Innovation.of(errors[NODES:], g, m)
+    sizes, deviations = innovation.errors(suspects)
     # A leak is a demand that was measured too low, hence the signs.
-    assert evidence.normalised[:nodes] == pytest.approx(-normalised[:nodes])
-    assert evidence.normalised[nodes:] == pytest.approx(normalised[nodes:])
+    assert innovation.normalised_residuals() == pytest.approx(-normalised[:NODES])
     assert sizes == pytest.approx(-inverse @ residuals[suspects])  # eq. 11
-    assert covariance == pytest.approx(inverse * variances[suspects])
+    assert deviations**2 == pytest.approx(np.diag(inverse) * variances[suspects])
 
 
-def test_the_search_bound_holds_and_is_tight_along_a_chain_of_like_nodes():
-    rng, nodes, trials = np.random.default_rng(1), 200, 20_000
-    sensitivity = np.exp(-((np.linspace(0, 5, nodes) - np.arange(6)[:, None]) ** 2))
-    evidence = evidence_of(sensitivity, np.eye(6), np.zeros(6))
-    ends = np.column_stack([np.arange(nodes - 1), np.arange(1, nodes)])
-    bound = 0.8 * chance_of(evidence, ends, 1).of_node(3.0)
-    scores = rng.normal(size=(trials, 6)) @ evidence.directions[:, :nodes]
-    exceeded = (np.abs(scores).max(axis=1) > 3).sum()
-    assert binom.ppf(0.001, trials, 0.8 * bound) < exceeded < binom.ppf(0.999, trials, bound)
+def test_the_state_estimate_minimises_the_weighted_squares(problem):
+    from scipy.optimize import least_squares
+
+    g, variances, rng = problem
+    demands, sensors = 0.01 * variances[:NODES], 0.01 * variances[NODES:]
+    expected = rng.uniform(1, 2, NODES)
+    y = g @ (expected + 0.1 * rng.normal(size=NODES)) ** 2
+
+    def weighted(x):
+        return np.concatenate([(x - expected) / demands**0.5, (y - g @ x**2) / sensors**0.5])
+
+    v, slope = fusco2014.estimate_state(
+        lambda x: (g @ x**2, 2 * g * x), y, expected, demands, sensors
+    )
+    m = slope * demands @ slope.T + np.diag(sensors)
+    estimate = expected + demands * (slope.T @ np.linalg.solve(m, v))
+    assert estimate == pytest.approx(least_squares(weighted, expected).x, abs=1e-3)
+
+
+def test_lnr_and_hti_single_out_two_gross_errors_where_nr_flags_their_neighbour_too():
+    a = np.array([[1.0, 0, 0.8], [0, 1, 0], [0, 0, 0.6]])
+    innovation = Innovation(a @ [20.0, 10.0, 0.0], a)
+    assert fusco2014.nr(innovation, 3.0) == [0, 2, 1]
+    assert fusco2014.lnr(innovation, 3.0) == fusco2014.hti(innovation, 3.0) == [0, 1]
 
 
 def test_varimax_undoes_a_rotation_of_simple_structure():
     rng = np.random.default_rng(2)
     simple = np.eye(3)[rng.integers(3, size=30)] * rng.uniform(0.5, 1, (30, 1))
-    rotated = varimax(simple @ np.linalg.qr(rng.normal(size=(3, 3))).Q)
+    rotated = fusco2014.varimax(simple @ np.linalg.qr(rng.normal(size=(3, 3))).Q)
     assert np.sort(np.abs(rotated)) == pytest.approx(np.sort(simple), abs=1e-2)
 
 
-def test_each_metered_branch_is_a_zone_and_an_unseen_node_has_none():
-    sensitivity = np.array([[1.0, 1, 1, 1, 1, 0], [0, 0, 1, 1, 1, 0]])
-    assert factor_zones(sensitivity, 1.0, np.full(2, 0.01)).tolist() == [0, 0, 1, 1, 1, -1]
-
-
-def test_variances_are_recovered_despite_a_few_outliers():
-    rng, count = np.random.default_rng(3), 600
-    shapes = rng.normal(size=(2, 8, 2))
-    values = sum(
-        sd * rng.normal(size=(count, 2)) @ s.T for sd, s in zip((0.3, 0.1), shapes, strict=True)
-    )
-    values += 0.01 * rng.normal(size=values.shape)
-    values[:10] += 20 * rng.normal(size=(10, 8))
-    changes = Differences(values, np.ones(count), np.zeros(count, dtype=int))
-    kernels = (shapes @ shapes.transpose(0, 2, 1))[None]
-    shared, _ = variance_components(changes, kernels, 1e-4 * np.eye(8)[None], np.array([False]))
-    assert np.sqrt(shared) == pytest.approx([0.3, 0.1], rel=0.15)
-
-
-def test_a_gap_is_filled_with_the_swing_that_the_other_gauges_show():
-    true = np.linspace(0, 5, 20)[:, None] + [0.0, 1.0, 2.0]
-    residuals = true.copy()
-    residuals[10:, 1] = residuals[::3, 0] = np.nan
-    assert fill_gaps(residuals, 1 + 1e-6 * np.eye(3)) == pytest.approx(true, abs=1e-3)
+def test_each_metered_branch_is_a_cluster_and_an_unseen_node_has_none():
+    g = np.array([[1.0, 1, 1, 1, 1, 0], [0, 0, 1, 1, 1, 0]])
+    innovation = Innovation.of(np.zeros(2), g, g @ g.T + 1e-4 * np.eye(2))
+    assert fusco2014.clusters(innovation.a).tolist() == [0, 0, 1, 1, 1, -1]

@@ -11,15 +11,19 @@ import numpy as np
 
 from pipewarden import capabilities
 from pipewarden._api.binding import bind_channels, table_warnings
+from pipewarden._api.detection import make_case
 from pipewarden._api.expectation import typical
 from pipewarden._api.loading import NoModel, Sensors, load_sensors
 from pipewarden._api.plausibility import glitches, suspicions
 from pipewarden._kernel.channel import Channel, sensor_rows
-from pipewarden._kernel.errors import in_words
+from pipewarden._kernel.errors import PipewardenError, in_words
 from pipewarden._kernel.json import plain
 from pipewarden._kernel.network import Network
 from pipewarden._kernel.readings import Readings
 from pipewarden._kernel.results import FORMAT
+from pipewarden._kernel.tasks import DEFAULT_PFA
+
+_FITTED_SECONDS = 7 * 86400.0  # a week holds every kind of day
 
 
 @attrs.frozen
@@ -67,4 +71,28 @@ def check(
             row["median"] = float(f"{typical(channel.from_si(values)):.10g}")
             if not row["readings"]:
                 warnings.append(f"Sensor {channel.id} has no readings.")
+        if isinstance(network, capabilities.SteadyState):
+            warnings += _add_fit(network, readings, {str(row["id"]): row for row in rows})
     return Inspection(summary, rows, tuple(dict.fromkeys(warnings)))
+
+
+def _add_fit(
+    network: Network, readings: Readings, rows: Mapping[str, dict[str, object]]
+) -> list[str]:
+    """Add the model's rms misfit in the first week to each gauge's row; return any warnings."""
+    from pipewarden.analysis import Residuals, poor_fit, sensor_fits
+
+    week = readings.between(end=readings.times[0] + _FITTED_SECONDS)
+    try:
+        fits = sensor_fits(
+            Residuals.of(make_case(network, week, None, None, None, DEFAULT_PFA, 0, None))
+        )
+    except PipewardenError as error:
+        return [f"The model's fit to the first week could not be measured: {error}"]
+    for row in rows.values():
+        row |= {"misfit": None, "calibrated": None}
+    for fit in fits:
+        for name, value in (("misfit", fit.misfit), ("calibrated", fit.calibrated)):
+            if np.isfinite(value):
+                rows[fit.channel.id][name] = float(f"{value / fit.channel.scale:.3g}")
+    return [f"The model cannot fit: {reason}" for reason in [poor_fit(fits)] if reason]

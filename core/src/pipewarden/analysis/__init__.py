@@ -15,11 +15,15 @@ from pipewarden.analysis.episodes import (
     runs,
     steady_runs,
 )
+from pipewarden.analysis.errors import ErrorModel
+from pipewarden.analysis.evidence import Evidence, Scores
+from pipewarden.analysis.fit import SensorFit, fit_table, poor_fit, sensor_fits
 from pipewarden.analysis.hydraulics import CalibratedModel, Jacobian
 from pipewarden.analysis.measurements import Measurements
 from pipewarden.analysis.operating_points import OperatingPoints
 from pipewarden.analysis.places import Places
 from pipewarden.analysis.priors import ErrorLevels, demand_groups, flat, regions
+from pipewarden.analysis.residuals import Residuals
 from pipewarden.analysis.roles import SensorRoles
 from pipewarden.analysis.screening import (
     FreezeDetector,
@@ -32,6 +36,7 @@ from pipewarden.analysis.screening import (
     spikes,
 )
 from pipewarden.analysis.snapshots import Snapshots, group_means, known_mean, mean_sensitivities
+from pipewarden.analysis.states import with_inferred_states
 from pipewarden.analysis.thresholds import SearchSize, threshold
 
 __all__ = [
@@ -39,12 +44,17 @@ __all__ = [
     "District",
     "Episode",
     "ErrorLevels",
+    "ErrorModel",
+    "Evidence",
     "FreezeDetector",
     "Jacobian",
     "Measurements",
     "OperatingPoints",
     "Places",
+    "Residuals",
+    "Scores",
     "SearchSize",
+    "SensorFit",
     "SensorRoles",
     "Snapshots",
     "UsualConsumption",
@@ -53,6 +63,7 @@ __all__ = [
     "demand_groups",
     "districts",
     "find_episodes",
+    "fit_table",
     "flat",
     "frozen_readings",
     "group_episodes",
@@ -61,9 +72,11 @@ __all__ = [
     "known_mean",
     "mean_sensitivities",
     "merge_episodes",
+    "poor_fit",
     "regions",
     "running",
     "runs",
+    "sensor_fits",
     "spike_limits",
     "spiked_rows",
     "spikes",
@@ -71,4 +84,5 @@ __all__ = [
     "threshold",
     "with_balances",
     "with_estimated_consumption",
+    "with_inferred_states",
 ]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
 
 import attrs
 import numpy as np
@@ -14,6 +15,9 @@ from pipewarden.analysis.roles import measured_tanks
 from pipewarden.analysis.snapshots import known_mean
 from pipewarden.capabilities import Graph, Operations, Switchable
 from pipewarden.capabilities.operations import Tank
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 _LONGEST_STEPS = 4.0  # over a longer gap than this, the flows at its ends say little of its middle
 _HOURLY_CHANGE = 0.1  # of its mean: how far consumption strays from its usual course in an hour
@@ -48,7 +52,18 @@ class District:
         """Return inflow less storage at each reading. With tanks this looks one reading ahead."""
         if not self.tanks:
             return self.inflow(readings)
-        return at_readings(self.consumption_between(readings))
+        return self._at_readings(readings, at_readings(self.consumption_between(readings)))
+
+    def _at_readings(self, readings: Readings, consumption: Array) -> Array:
+        """Put the inflow in place of the consumption wherever every tank rests at a limit."""
+        inflow, resting = self.inflow(readings), self._resting(readings).all(axis=0) * 1.0
+        still = at_readings(resting[1:] * resting[:-1]) == 1
+        return np.where(still & np.isfinite(inflow), inflow, consumption)
+
+    def _resting(self, readings: Readings) -> Mask:
+        return np.array(
+            [np.isin(readings[id_], t.levels[[0, -1]]) for id_, t in self.tanks.items()]
+        )
 
     def noise(self, readings: Readings, weights: Array) -> Array:
         """Return the covariance that tanks add to sums `weights @ consumption`, (sums, sums).
@@ -56,12 +71,10 @@ class District:
         A level's error enters two successive intervals with opposite signs, so it cancels within a
         run of readings. A pump may have switched at any moment between two readings.
         """
-        if not self.tanks or len(readings) < 2:
-            return np.zeros((len(weights), len(weights)))
-        volume, timing = self._variances(readings)
         shares = (weights[:, 1:] + weights[:, :-1]) / 2
-        by_level = np.diff(shares / np.diff(readings.times), prepend=0.0, append=0.0)
-        return np.asarray(volume * by_level @ by_level.T + (shares * timing) @ shares.T)
+        if not self.tanks or len(readings) < 2:
+            return shares @ shares.T * 0.0
+        return np.asarray(shares @ (self._covariance(readings) @ shares.T))
 
     def smoothed(self, readings: Readings, usual: Array) -> Array:
         """Return the consumption without the tanks' noise, and without gaps.
@@ -75,28 +88,25 @@ class District:
         if not self.tanks or len(readings) < 3:
             return np.where(np.isnan(measured := self.consumption(readings)), usual, measured)
         departures = self.consumption_between(readings) - (usual[1:] + usual[:-1]) / 2
-        steps, (volume, timing) = np.diff(readings.times), self._variances(readings)
-        ones = np.ones(len(steps))
-        by_level = diags_array(
-            [-1 / steps, 1 / steps], offsets=[0, 1], shape=(len(steps), len(usual))
-        )
-        noise = volume * by_level @ by_level.T + diags_array(timing)
-        change = diags_array([-ones, ones], offsets=[0, 1], shape=(len(steps) - 1, len(steps)))
-        walk = (_HOURLY_CHANGE * np.abs(usual).mean()) ** 2 * steps[1:] / 3600 + 1e-30
+        steps, noise = np.diff(readings.times)[1:], self._covariance(readings)
+        change = diags_array([-1.0, 1.0], offsets=[0, 1], shape=(len(steps), len(departures)))
+        walk = (_HOURLY_CHANGE * np.abs(usual).mean()) ** 2 * steps / 3600 + 1e-30
         known = np.nan_to_num(departures)
         pull = spsolve((change @ noise @ change.T + diags_array(walk)).tocsc(), change @ known)
-        return usual + at_readings(known - noise @ (change.T @ pull))
+        return self._at_readings(readings, usual + at_readings(known - noise @ (change.T @ pull)))
 
-    def _variances(self, readings: Readings) -> tuple[float, Array]:
-        """Return the variance of the stored volume, and that of each interval's mean inflow."""
-        volume = sum(
-            (readings.sigmas[readings.index(sensor)] * np.ptp(t.volumes) / np.ptp(t.levels)) ** 2
-            for sensor, t in self.tanks.items()
-        )
-        jumps = np.nan_to_num(np.diff(readings.select(self.meters).values, axis=0))
-        return float(np.nan_to_num(volume)), (
-            jumps @ np.array(list(self.meters.values()))
-        ) ** 2 / 12
+    def _covariance(self, readings: Readings) -> csr_array[np.float64]:
+        """Return the tridiagonal covariance of `consumption_between`."""
+        from scipy.sparse import csr_array, diags_array
+
+        sigmas = np.nan_to_num(readings.select(self.tanks).sigmas)
+        areas = [np.ptp(tank.volumes) / np.ptp(tank.levels) for tank in self.tanks.values()]
+        volumes = (sigmas * areas) ** 2 @ ~self._resting(readings)
+        moving = volumes[1:] + volumes[:-1] > 0
+        timing = moving * np.nan_to_num(np.diff(self.inflow(readings))) ** 2 / 12
+        rates = 1 / np.diff(readings.times)
+        by_level = diags_array([-rates, rates], offsets=[0, 1], shape=(len(rates), len(readings)))
+        return csr_array(by_level @ diags_array(volumes) @ by_level.T + diags_array(timing))
 
 
 def _bridged(readings: Readings) -> Mask:

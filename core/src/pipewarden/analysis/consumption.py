@@ -10,11 +10,13 @@ import numpy as np
 from pipewarden._kernel.arrays import Array, Indices, Mask
 from pipewarden._kernel.readings import Readings
 from pipewarden.analysis.hydraulics import CalibratedModel
+from pipewarden.analysis.measurements import Measurements
 from pipewarden.analysis.operating_points import DAY, HOUR, OperatingPoints
-from pipewarden.analysis.snapshots import group_means, known_mean
+from pipewarden.analysis.snapshots import Snapshots, group_means, known_mean
 
 _FLAT_PATTERN = 0.01  # of the mean: a pattern that varies less from day to day tells nothing
 _UNMETERED_SWING = 0.5  # of its mean: how far a district without a meter may be from its pattern
+_CLEARLY_BETTER = 0.85  # of the mean misfit: more gain than the best of seven tries has by chance
 _SAMPLED_SNAPSHOTS = 8
 
 
@@ -53,6 +55,25 @@ class UsualConsumption:
 
 def _hours(wall_times: Array) -> Indices:
     return (wall_times % DAY // HOUR).astype(np.intp)
+
+
+def pattern_lag(
+    snapshots: Snapshots, measurements: Measurements, measured: Array, reference: Mask
+) -> float:
+    """Return the whole days, in seconds, by which the file's patterns run ahead of the readings.
+
+    A file does not say on which day a pattern of several days begins. The balances tell.
+    """
+    nodes = [node for district in measurements.closed for node in district.nodes]
+    drawn = measured[reference, measurements.balances].sum(axis=1, keepdims=True)
+    clock, misfits = snapshots.wall_times[reference], []
+    for lag in DAY * np.arange(7):
+        expected = snapshots.model.expected_demands(snapshots.model_times[reference] + lag)
+        filed = expected.factors @ expected.bases[:, nodes].sum(axis=1, keepdims=True)
+        usual = UsualConsumption.fit(clock, drawn, filed).at(clock, filed)
+        misfits.append(np.nansum(np.abs(drawn - usual)))
+    best = int(np.argmin(misfits))
+    return DAY * best * float(misfits[best] < _CLEARLY_BETTER * misfits[0])
 
 
 def with_balances(

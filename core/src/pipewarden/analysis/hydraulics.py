@@ -11,6 +11,7 @@ import numpy as np
 from pipewarden._kernel.arrays import Array, Indices
 from pipewarden._kernel.errors import SolveError
 from pipewarden.analysis.measurements import Measurements
+from pipewarden.analysis.operating_points import OperatingPoints
 from pipewarden.analysis.snapshots import Snapshots, mean_sensitivities
 from pipewarden.capabilities.steady_state import Solution
 
@@ -39,8 +40,8 @@ class CalibratedModel:
     """A model, the snapshots to solve it for, and what has been learnt about it.
 
     `drawn` (snapshots, districts) is what each district's consumers without a meter draw together.
-    They share it as the model's file says, times their `shares`. `resistances` multiplies each
-    link's resistance.
+    They share it as the model's file says, times their `shares`, and times the row of `patterns`
+    (points, nodes) for the snapshot's operating point. `resistances` multiplies each link's own.
     """
 
     snapshots: Snapshots
@@ -48,6 +49,8 @@ class CalibratedModel:
     drawn: Array
     shares: Array
     resistances: Array | None = None
+    patterns: Array | None = None
+    points: OperatingPoints | None = None
 
     @classmethod
     def as_in_file(cls, snapshots: Snapshots, measurements: Measurements) -> CalibratedModel:
@@ -85,9 +88,11 @@ class CalibratedModel:
         count = len(self.measurements.districts)
         return np.asarray(np.bincount(self.district_of, outflows, count), dtype=np.float64)
 
-    def _shape(self, expected: Array) -> Array:
+    def _shape(self, snapshot: int, expected: Array) -> Array:
         """Return each consumer's share of what its district draws."""
         weights = np.maximum(expected, 0.0) * self.consumers * self.shares
+        if self.patterns is not None and self.points is not None:
+            weights *= self.patterns[self.points.of_snapshot[snapshot]]
         totals = self.by_district(weights)
         if (resting := totals < self._least_totals).any():
             weights = np.where(resting[self.district_of], self._mean_demands, weights)
@@ -103,7 +108,8 @@ class CalibratedModel:
         expected, drawn = self.snapshots.demands(snapshot), self.drawn[snapshot]
         if leaks is not None:
             drawn = drawn - self.by_district(leaks)
-        demands = expected * (1 - self.consumers) + self._shape(expected) * drawn[self.district_of]
+        demands = self._shape(snapshot, expected) * drawn[self.district_of]
+        demands += expected * (1 - self.consumers)
         return demands if leaks is None else demands + leaks
 
     def solve(self, snapshot: int, leaks: Array | None = None) -> Solution:
@@ -127,7 +133,10 @@ class CalibratedModel:
         return np.where(unknown, np.nan, np.nan_to_num(table) @ combination.T), failures
 
     def linearise(self, samples: Sequence[Indices], leaks: Array | None = None) -> Jacobian:
-        """Return the derivatives at some operating points, each averaged over a few snapshots."""
+        """Return the derivatives at some operating points, each averaged over a few snapshots.
+
+        `leaks` holds an outflow for each node, or a row of them for each point.
+        """
         layout, roles = self.snapshots.model.layout, self.snapshots.roles
         measurements, combination = self.measurements, self.measurements.combination
         widths = (layout.nodes, layout.links, roles.channels, measurements.districts)
@@ -136,7 +145,8 @@ class CalibratedModel:
         )
         demands = np.zeros((len(samples), len(layout.nodes)))
         for point, sample in enumerate(samples):
-            solved = dict(self._solved(sample, leaks))
+            there = None if leaks is None else np.broadcast_to(leaks, demands.shape)[point]
+            solved = dict(self._solved(sample, there))
             if not solved:
                 continue
             slopes = mean_sensitivities(list(solved.values()), measurements.outputs)
@@ -144,14 +154,13 @@ class CalibratedModel:
                 combination @ slopes.demand,
                 combination @ slopes.resistance,
             )
-            on = np.ones(len(roles.channels))  # a meter on a pump at rest is known to read 0
-            on[roles.boundary] = self.snapshots.running[list(solved)].mean(axis=0)
-            sensor[point] = measurements.by_sensor * on
-            sensor[point][:, roles.boundary] -= combination @ slopes.boundary * on[roles.boundary]
+            running = self.snapshots.running[list(solved)].mean(axis=0)
+            sensor[point] = measurements.by_sensor
+            sensor[point][:, roles.boundary] -= combination @ slopes.boundary * running
             sensor[point][:, roles.meters] -= (
                 demand[point][:, roles.meter_nodes] * roles.meter_signs
             )
-            shape = np.mean([self._shape(self.snapshots.demands(s)) for s in solved], axis=0)
+            shape = np.mean([self._shape(s, self.snapshots.demands(s)) for s in solved], axis=0)
             consumption[point] = [self.by_district(row * shape) for row in demand[point]]
             demands[point] = shape * self.drawn[list(solved)].mean(axis=0)[self.district_of]
         return Jacobian(demand, resistance, sensor, consumption, demands)

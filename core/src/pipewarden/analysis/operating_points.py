@@ -89,7 +89,8 @@ class OperatingPoints:
             there = self.of_snapshot == point
             members = np.flatnonzero(there & among if (there & among).any() else there)
             # Golden-ratio steps do not fall into step with the hours of a slot.
-            spread = ((0.5 + 0.618034 * np.arange(most)) % 1 * len(members)).astype(np.intp)
+            rows = np.cumsum(self.counts[members])
+            spread = np.searchsorted(rows, (0.5 + 0.618034 * np.arange(most)) % 1 * rows[-1])
             samples.append(members if len(members) <= most else members[np.unique(spread)])
         return samples
 

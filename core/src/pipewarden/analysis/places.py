@@ -25,7 +25,7 @@ class Places:
 
     @classmethod
     def of(cls, layout: Layout, at_nodes: Array, at_middles: Array | None = None) -> Places:
-        """Weigh the pipes by the log likelihood of a leak at each node, and halfway along each link.
+        """Weigh the pipes by the log likelihood of a leak at each node and each link's middle.
 
         Beforehand, half of the probability goes by length and half by number: joints fail too.
         """
@@ -53,12 +53,13 @@ class Places:
 
     @property
     def centre(self) -> int:
-        """The node with the least expected distance to the leak, along the pipes."""
+        """The node from which a crew that works outwards can expect to search the least pipe."""
         layout = self.layout
         by_node = np.bincount(layout.ends.ravel(), self.probabilities.repeat(2), len(layout.nodes))
         nodes = np.argsort(-by_node, kind="stable")[: min(np.count_nonzero(by_node), _MOST_WEIGHED)]
-        distances = np.minimum(layout.distances(nodes), layout.lengths.sum())
-        return int(nodes[np.argmin(distances @ by_node)])
+        outwards = np.argsort(layout.distances(nodes)[:, layout.ends].sum(axis=2), axis=1)
+        searched = np.cumsum(layout.lengths[outwards], axis=1)
+        return int(nodes[np.argmin(np.sum(searched * self.probabilities[outwards], axis=1))])
 
     def nodes(self, probability: float = CONFIDENCE) -> list[str]:
         """List the ends of the links `holding` the leak, those of the first link first."""

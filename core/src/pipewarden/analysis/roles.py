@@ -86,14 +86,17 @@ class SensorRoles:
             for column in self.boundary
             if self.channels[column].quantity in ("flow", "status")
         ]
-        states += [
-            values[:, c] > 0.5 for c in self.boundary if self.channels[c].quantity == "at limit"
-        ]
         for column, tank in self.tanks.items():
-            band = LIMIT_SIGMAS * (self.channels[column].sigma or 0.0)
-            levels = values[:, column]
-            states += [levels >= tank.levels[-1] - band, levels <= tank.levels[0] + band]
+            states += list(self.near_limit(values, column))
+            if tank.at_limit in self.channels:
+                states.append(values[:, self.channels.index(tank.at_limit)] > 0.5)
         return np.array(states, dtype=np.bool_).reshape(len(states), len(values)).T
+
+    def near_limit(self, values: Array, column: int) -> Mask:
+        """Tell in which rows the level in this column reads as empty, and as full, (2, rows)."""
+        band = LIMIT_SIGMAS * (self.channels[column].sigma or 0.0)
+        levels, tank = values[:, column], self.tanks[column]
+        return np.array([levels <= tank.levels[0] + band, levels >= tank.levels[-1] - band])
 
 
 def measured_tanks(model: object, channels: Sequence[Channel]) -> dict[int, Tank]:

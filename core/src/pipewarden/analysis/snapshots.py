@@ -57,12 +57,18 @@ class Snapshots:
 
     @classmethod
     def of(
-        cls, model: SteadyState, roles: SensorRoles, records: Sequence[Readings], span: float = 0.0
+        cls,
+        model: SteadyState,
+        roles: SensorRoles,
+        records: Sequence[Readings],
+        span: float = 0.0,
+        lag: float = 0.0,
     ) -> Snapshots:
         """Average the rows within each `span` of seconds in which no pump, valve or tank switches.
 
         With a span of 0 each row is a snapshot. Short gaps in boundary readings are bridged. The
-        model's own value stands in for a boundary sensor that a record has no reading of.
+        model's own value stands in for a boundary sensor that a record has no reading of. `lag`
+        is added to the model's times.
         """
         boundary, tables, usable = roles.pick(roles.boundary), [], []
         for record in records:
@@ -75,7 +81,7 @@ class Snapshots:
         part = np.repeat(np.arange(len(records)), [len(record) for record in records])
         times = np.concatenate([record.times for record in records])
         wall_times = np.concatenate([record.wall_times for record in records])
-        model_times = np.concatenate([model.model_times(record) for record in records])
+        model_times = np.concatenate([model.model_times(record) for record in records]) + lag
 
         period = times // span if span else np.arange(len(times))
         keys = np.column_stack([part, period, roles.states(values)])[used]

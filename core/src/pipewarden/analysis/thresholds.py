@@ -18,6 +18,11 @@ class SearchSize:
     tests: Array
 
     @classmethod
+    def independent(cls, tests: float) -> SearchSize:
+        """Return the search over so many unrelated suspects, which is Bonferroni's bound."""
+        return cls(np.full(len(_LEVELS), max(tests, 1.0)))
+
+    @classmethod
     def of(cls, directions: Array, rng: np.random.Generator) -> SearchSize:
         """Measure a search whose standard normal scores are `noise @ directions`.
 
@@ -29,7 +34,7 @@ class SearchSize:
 
         size, count = directions.shape
         if not count:
-            return cls(np.ones(len(_LEVELS)))
+            return cls.independent(1)
         forced = ((np.arange(_DRAWS) + rng.random()) * count / _DRAWS).astype(np.intp)
         scores = rng.standard_normal((_DRAWS, size)) @ directions
         correlations = directions[:, forced].T @ directions
@@ -47,6 +52,13 @@ class SearchSize:
 
         tests = np.exp(np.interp(scores, _LEVELS, np.log(self.tests)))
         return np.asarray(np.where(scores > 0, np.minimum(tests * ndtr(-scores), 1.0), 1.0))
+
+    def threshold(self, pfa: float) -> float:
+        """Return the score that some suspect passes with chance `pfa`."""
+        score = threshold(pfa)
+        for _ in range(3):
+            score = threshold(pfa, float(np.exp(np.interp(score, _LEVELS, np.log(self.tests)))))
+        return score
 
 
 def threshold(pfa: float, tests: float = 1.0) -> float:

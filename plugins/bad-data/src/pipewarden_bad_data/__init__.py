@@ -23,6 +23,6 @@ def pipewarden_detectors() -> list[type[pw.Detector]]:
 @pw.hookimpl
 def pipewarden_examples() -> list[pw.Example]:
     """Register the district with two leaks."""
-    from pipewarden_bad_data.district import EXAMPLE
+    from pipewarden_bad_data.example import EXAMPLE
 
     return [EXAMPLE]

@@ -1,62 +1,82 @@
-"""The three classical identifications of bad data (Fusco et al., 2014, section 2.2)."""
+"""The paper's ways to say where a leak is, on our residuals, once our search has found one."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
+import attrs
 import numpy as np
 
-from pipewarden_bad_data.evidence import Evidence
-from pipewarden_bad_data.search import Culprit, culprit, merits, suspects_of
-from pipewarden_bad_data.significance import Chance
-
-_LEAST_INDEPENDENCE = 1e-3
-"""The share of a suspect's signature that must be its own for S_ss to count as invertible."""
-
-
-def normalised_residual(evidence: Evidence, chance: Chance, pfa: float) -> list[Culprit]:
-    """Flag every demand whose normalised residual is too large (eq. 9), the largest first.
-
-    A leak disturbs every sensor's residual and a faulty sensor every demand's, so the largest
-    residual decides which of the two kinds is flagged.
-    """
-    scores, _ = evidence.scores(evidence.span([]))
-    order = np.argsort(-merits(evidence, scores), kind="stable")
-    same_kind = order[(order < evidence.nodes) == (order[0] < evidence.nodes)]
-    tested = (culprit(evidence, chance, suspect, scores[suspect]) for suspect in same_kind)
-    return [flagged for flagged in tested if flagged.p_value <= pfa]
+import pipewarden as pw
+from pipewarden_bad_data import fusco2014
+from pipewarden_bad_data.findings import finding_of
+from pipewarden_bad_data.fusco2014 import Innovation
+from pipewarden_bad_data.published import joint_zones, node_findings, patch_findings, zone_findings
+from pipewarden_bad_data.search import LEAK_SHARE, Event, Search
+from pipewarden_bad_data.zone_figures import Zone
+from pipewarden_bad_data.zones import stepwise
 
 
-def largest_normalised_residual(evidence: Evidence, chance: Chance, pfa: float) -> list[Culprit]:
-    """Flag the largest normalised residual, estimate again without that measurement, and repeat."""
-    flagged: list[Culprit] = []
-    while len(flagged) < evidence.redundancy:
-        removed = evidence.directions[:, suspects_of(flagged)]
-        scores, _ = evidence.scores(np.linalg.qr(removed).Q)
-        best = int(np.argmax(merits(evidence, scores)))
-        largest = culprit(evidence, chance, best, scores[best])
-        if largest.p_value > pfa:
+def classical_leaks(search: Search, method: str) -> list[pw.Finding]:
+    """Return the leaks by `nr`, `lnr` or `hti`."""
+    if not (leak := _first_leak(search)):
+        return []
+    innovation, c_alpha = _innovation(search, leak)
+    if method == "nr":
+        a, e = innovation.a, innovation.e
+        variances = (
+            search.residuals.levels.demand * search.residuals.jacobian.demands.mean(axis=0)
+        ) ** 2
+        residuals = variances * (np.linalg.solve(a * variances @ a.T + np.eye(len(e)), e) @ a)
+        findings = patch_findings(search.layout, innovation, residuals, c_alpha)
+    else:
+        flagged = (fusco2014.lnr if method == "lnr" else _stepwise_hti)(innovation, c_alpha)
+        findings = node_findings(search.layout, innovation, flagged)
+    return _timed(search, leak, findings)
+
+
+def jointly_sized(search: Search, labels: pw.Indices) -> tuple[list[pw.Finding], list[Zone]]:
+    """Return the zones that leak when all are sized at once, and every zone."""
+    if not (leak := _first_leak(search)):
+        return stepwise(search, labels)
+    innovation, c_alpha = _innovation(search, leak)
+    zones = joint_zones(innovation, labels)
+    # Neighbouring zones blur each other's sizes, which must not hide that there is a leak.
+    c_alpha = min(c_alpha, 0.999 * np.nanmax([zone.size / zone.deviation for zone in zones]))
+    return _timed(
+        search, leak, zone_findings(search.layout, innovation, zones, max(c_alpha, 0.0))
+    ), zones
+
+
+def _first_leak(search: Search) -> Event | None:
+    return next((event for event in search.events if event.kind == "leak"), None)
+
+
+def _innovation(search: Search, leak: Event) -> tuple[Innovation, float]:
+    """Return the residuals while this leak ran, without the faulty sensors, and the threshold."""
+    evidence = search.evidence(leak.during)
+    faulty = search.beside(leak.during, [e for e in search.events if e.kind == "sensor"])
+    basis, both = (
+        np.linalg.qr(faulty).Q,
+        np.column_stack([evidence.values, evidence.whiten(search.leaks)]),
+    )
+    both -= basis @ (basis.T @ both)
+    innovation = Innovation(both[:, 0], both[:, 1:] * search.seen)
+    largest = 0.999 * innovation.normalised_residuals().max()
+    return innovation, min(search.size.threshold(LEAK_SHARE * search.pfa), largest)
+
+
+def _stepwise_hti(innovation: Innovation, c_alpha: float) -> list[int]:
+    """Clear the suspects one at a time: like ones blur each other, and would all be cleared."""
+    suspects = innovation.independent(fusco2014.nr(innovation, c_alpha))
+    while len(suspects) > 1:
+        scores = np.divide(*innovation.errors(suspects))
+        if np.abs(scores).min() >= c_alpha:
             break
-        flagged.append(largest)
-    return flagged
+        del suspects[int(np.argmin(scores if scores.min() < 0 else np.abs(scores)))]
+    return suspects
 
 
-def independent(evidence: Evidence, suspects: Sequence[int]) -> list[int]:
-    """Keep, in order, as many suspects as can be estimated together: m - n at most."""
-    kept: list[int] = []
-    basis = np.zeros((len(evidence.residuals), 0))
-    for suspect in suspects:
-        direction = evidence.directions[:, suspect]
-        own = direction - basis @ (basis.T @ direction)
-        if own @ own > _LEAST_INDEPENDENCE and len(kept) < evidence.redundancy:
-            kept.append(suspect)
-            basis = np.column_stack([basis, own / np.linalg.norm(own)])
-    return kept
-
-
-def jointly_tested(evidence: Evidence, chance: Chance, suspects: Sequence[int]) -> list[Culprit]:
-    """Estimate the suspects' errors together and test each (eq. 11)."""
-    sizes, covariance = evidence.estimate(suspects)
-    deviations = np.sqrt(np.diag(covariance))
-    scores = np.divide(sizes, deviations, out=np.zeros_like(sizes), where=deviations > 0)
-    return [culprit(evidence, chance, *pair) for pair in zip(suspects, scores, strict=True)]
+def _timed(search: Search, leak: Event, findings: list[pw.Finding]) -> list[pw.Finding]:
+    """Give findings the times of the search's leak, and no more confidence than it has."""
+    timed = finding_of(search, leak, "")
+    times = {"start": timed.start, "detected": timed.detected, "end": timed.end}
+    return [attrs.evolve(f, p_value=max(f.p_value or 0.0, leak.p_value), **times) for f in findings]

@@ -1,4 +1,4 @@
-"""The four detectors. They share one state estimate and differ in how they read its residuals."""
+"""The four detectors. They share their residuals, and differ in how they read them."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ import pipewarden as pw
 from pipewarden.capabilities import SteadyState
 
 if TYPE_CHECKING:
-    from pipewarden_bad_data.analysis import Analysis
+    from pipewarden_bad_data.search import Search
 
 
 @attrs.frozen
@@ -19,8 +19,8 @@ class _ResidualTest(pw.Detector):
 
     demand_error: float = pw.option(
         0.1,
-        "Relative standard deviation of a demand's mean over the window. More is assumed where the "
-        "readings scatter more, and down to a tenth of it where they are almost steady.",
+        "Relative standard deviation of a demand's mean over the window. A baseline of a few days "
+        "or more shows how far demands really stray, and then counts for more than this.",
         above=0,
         maximum=10,
     )
@@ -33,18 +33,33 @@ class _ResidualTest(pw.Detector):
     offset_error: float = pw.option(
         3.0,
         "Standard deviation of a pressure, head or level sensor's constant error, in multiples of "
-        "its sigma. It matters only without a baseline.",
+        "its sigma. It matters little with a baseline.",
         minimum=0,
         maximum=1000,
     )
+    published: bool = pw.option(
+        False,
+        "Run the method as Fusco et al. give it: only demands are uncertain, no baseline is used, "
+        "and pfa is the level of each single test.",
+    )
 
-    def _analyse(self, case: pw.Case) -> Analysis:
-        from pipewarden_bad_data.analysis import analyse
-        from pipewarden_bad_data.focus import focused
-        from pipewarden_bad_data.uncertainty import Errors
+    def detect(self, case: pw.Case) -> pw.Result:
+        """Judge the case's readings as one window."""
+        from pipewarden.analysis import ErrorLevels, ErrorModel, Residuals
+        from pipewarden_bad_data.published import published_result
+        from pipewarden_bad_data.search import Search
 
-        errors = Errors(self.demand_error, self.model_error, self.offset_error)
-        return focused(analyse(case, errors))
+        if self.published:
+            return published_result(case, self.name, self.demand_error)
+        levels = ErrorLevels(self.demand_error, self.model_error, self.offset_error)
+        errors = ErrorModel.learn(Residuals.of(case, levels))
+        return self._result(case, Search(errors, case.pfa, case.rng).run())
+
+    def _result(self, case: pw.Case, search: Search) -> pw.Result:
+        from pipewarden_bad_data.classical import classical_leaks
+        from pipewarden_bad_data.findings import result_of
+
+        return result_of(case, search, classical_leaks(search, self.name))
 
 
 @attrs.frozen
@@ -59,17 +74,15 @@ class BadData(_ResidualTest):
         "is less certain.",
     )
 
-    def detect(self, case: pw.Case) -> pw.Result:
-        """Test every zone and sensor over the whole window."""
-        from pipewarden_bad_data.clustered import clustered
-        from pipewarden_bad_data.results import result_of, with_zones
+    def _result(self, case: pw.Case, search: Search) -> pw.Result:
+        from pipewarden_bad_data.classical import jointly_sized
+        from pipewarden_bad_data.findings import result_of
+        from pipewarden_bad_data.zone_figures import with_zones
+        from pipewarden_bad_data.zones import stepwise, zone_labels
 
-        analysis = self._analyse(case)
-        findings, zones = clustered(
-            analysis, case.pfa, self.demand_error, joint=self.sizing == "joint"
-        )
-        result = result_of(case, analysis, findings)
-        return with_zones(result, case, analysis, zones)
+        size = jointly_sized if self.sizing == "joint" else stepwise
+        leaks, zones = size(search, zone_labels(search))
+        return with_zones(result_of(case, search, leaks), case, zones)
 
 
 @attrs.frozen
@@ -78,14 +91,6 @@ class NormalisedResidual(_ResidualTest):
 
     name: ClassVar[str] = "nr"
 
-    def detect(self, case: pw.Case) -> pw.Result:
-        """Test every residual on its own."""
-        from pipewarden_bad_data.nodal import nr_findings
-        from pipewarden_bad_data.results import result_of
-
-        analysis = self._analyse(case)
-        return result_of(case, analysis, nr_findings(analysis, case.pfa))
-
 
 @attrs.frozen
 class LargestNormalisedResidual(_ResidualTest):
@@ -93,25 +98,9 @@ class LargestNormalisedResidual(_ResidualTest):
 
     name: ClassVar[str] = "lnr"
 
-    def detect(self, case: pw.Case) -> pw.Result:
-        """Test the largest residual, again and again."""
-        from pipewarden_bad_data.nodal import lnr_findings
-        from pipewarden_bad_data.results import result_of
-
-        analysis = self._analyse(case)
-        return result_of(case, analysis, lnr_findings(analysis, case.pfa))
-
 
 @attrs.frozen
 class HypothesisTestIdentification(_ResidualTest):
     """Estimate the errors of the suspect measurements together, and test each (HTI)."""
 
     name: ClassVar[str] = "hti"
-
-    def detect(self, case: pw.Case) -> pw.Result:
-        """Test the suspects' decorrelated errors."""
-        from pipewarden_bad_data.nodal import hti_findings
-        from pipewarden_bad_data.results import result_of
-
-        analysis = self._analyse(case)
-        return result_of(case, analysis, hti_findings(analysis, case.pfa))

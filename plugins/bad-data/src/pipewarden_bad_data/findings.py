@@ -1,87 +1,99 @@
-"""Culprits as findings: sizes, times, and words."""
+"""Events as findings, the faults that move no mean, and the result that holds them."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
-
 import attrs
 import numpy as np
+from scipy.special import fdtrc
 
 import pipewarden as pw
-from pipewarden_bad_data.analysis import Analysis
-from pipewarden_bad_data.profiles import active_rows, sizes_over_time
-from pipewarden_bad_data.search import ALIKE, Culprit
+from pipewarden.analysis import Residuals, find_episodes, fit_table, sensor_fits
+from pipewarden.figures import Figure, MapLayer
+from pipewarden_bad_data.search import Event, Search
+from pipewarden_bad_data.warnings import broken_promises, detection_limit, warnings
+
+_NOISY_RATIO = 5.0  # a busy week alone does not make a gauge jitter this much more
+_FEWEST_STEPS = 12
+_MOST_NOISY = 1 / 3  # of the gauges: what more do at once is the network's doing
+_MEDIAN_WORTH = 0.2  # the degrees of freedom that a step adds to a median of overlapping ones
 
 
-@attrs.frozen(eq=False)
-class Sizes:
-    """The joint estimate of some suspects: means, covariance, and series over the readings."""
-
-    analysis: Analysis
-    suspects: list[int]
-    means: pw.Array
-    covariance: pw.Array
-    series: pw.Array
-
-    def total(self, members: Iterable[int]) -> tuple[float, float, pw.Array]:
-        """Return the summed size of these suspects, its standard deviation, and its series."""
-        which = [self.suspects.index(member) for member in members]
-        variance = self.covariance[np.ix_(which, which)].sum()
-        series = self.series[:, which].sum(axis=1)
-        return float(self.means[which].sum()), float(np.sqrt(max(variance, 0.0))), series
-
-    def finding(self, kind: str, location: str, members: Sequence[Culprit]) -> pw.Finding:
-        """Describe one event. If it began or ended within the window, size it while it lasted."""
-        size, deviation, series = self.total(member.suspect for member in members)
-        shown = self.analysis.record.shown
-        times = self.analysis.record.times[shown]
-        known, active = np.flatnonzero(np.isfinite(series)), active_rows(series)
-        start = end = None
-        if len(active) < len(known):
-            fitted = known[self.analysis.fitted[shown][known]]
-            size += float(series[active].mean() - series[fitted].mean())
-            deviation *= max(len(fitted) / len(active), 1.0)
-            start = float(times[active[0]]) if active[0] > known[0] else None
-            end = float(times[active[-1]]) if active[-1] < known[-1] else None
-        return pw.Finding(
-            kind,
-            location,
-            candidates=[location],
-            start=start,
-            detected=float(times[-1]),
-            end=end,
-            size=size,
-            size_sd=deviation,
-            p_value=min(member.p_value for member in members),
-        )
+def result_of(case: pw.Case, search: Search, leaks: list[pw.Finding]) -> pw.Result:
+    """Add the faulty sensors, the model's view of each reading, its fit, and the warnings."""
+    residuals, fits = search.residuals, sensor_fits(search.residuals)
+    biased = [_sensor_finding(search, event) for event in search.events if event.kind == "sensor"]
+    # A frozen or noisy gauge may look biased as well, and one event is one finding.
+    faults = {f.location: f for f in (*biased, *_noisy(residuals, case.pfa), *_frozen(residuals))}
+    findings = sorted([*leaks, *faults.values()], key=lambda finding: finding.p_value or 0.0)
+    if broken := broken_promises(case, search, fits):
+        findings = [attrs.evolve(finding, p_value=None) for finding in findings]
+    figures: list[Figure] = [fit_table(fits)]
+    if unseen := search.unseen:
+        figures.append(MapLayer("Out of the sensors' sight", unseen, style="muted"))
+    return pw.Result(
+        findings,
+        pfa=None if broken else case.pfa,
+        warnings=broken + warnings(case, search),
+        figures=figures,
+        estimate=residuals.estimate(case.readings),
+        note="" if findings else detection_limit(case, search),
+    )
 
 
-def sizes_of(analysis: Analysis, suspects: list[int]) -> Sizes:
-    """Estimate these suspects together."""
-    means, covariance = analysis.fit.evidence.estimate(suspects)
-    return Sizes(analysis, suspects, means, covariance, sizes_over_time(analysis, suspects))
+def finding_of(search: Search, event: Event, location: str) -> pw.Finding:
+    """Describe one event, with its start and its end if those fall within the readings."""
+    snapshots, times = search.residuals.model.snapshots, search.residuals.records[-1].times
+    running = snapshots.by_row(event.during * 1.0)[-len(times) :]
+    known, active = times[np.isfinite(running)], times[running > 0]
+    return pw.Finding(
+        event.kind,
+        location,
+        candidates=[location],
+        start=float(active[0]) if len(active) and active[0] > known[0] else None,
+        detected=float(times[-1]),
+        end=float(active[-1]) if len(active) and active[-1] < known[-1] else None,
+        size=event.size,
+        size_sd=event.deviation,
+        p_value=event.p_value,
+    )
 
 
-def strongest_first(culprits: Iterable[Culprit]) -> list[Culprit]:
-    """Sort by score, since p-values underflow."""
-    return sorted(culprits, key=lambda culprit: -abs(culprit.score))
+def _sensor_finding(search: Search, event: Event) -> pw.Finding:
+    finding = finding_of(search, event, search.sensors.channels[event.suspect].id)
+    return attrs.evolve(finding, note="reads too high" if event.size > 0 else "reads too low")
 
 
-def sensor_finding(sizes: Sizes, culprit: Culprit) -> pw.Finding:
-    """Describe a sensor that disagrees with all the others."""
-    analysis = sizes.analysis
-    sensor = analysis.record.sensors[culprit.suspect - analysis.fit.evidence.nodes]
-    finding = sizes.finding("sensor", sensor.id, [culprit])
-    size, deviation, _ = sizes.total([culprit.suspect])
-    direction = "too high" if size > 0 else "too low"
-    steady = abs(size) > abs(culprit.score) * deviation / 2
-    note = f"reads {direction}" if steady else "reads erratically"
-    evidence = analysis.fit.evidence
-    others = [suspect for suspect in sizes.suspects if suspect != culprit.suspect]
-    scores = evidence.scores(evidence.span(others))[0][: evidence.nodes]
-    rival = int(np.abs(scores).argmax())
-    if scores[rival] and scores[rival] ** 2 > culprit.score**2 - ALIKE:
-        change = "a leak" if scores[rival] > 0 else "less outflow"
-        node = analysis.record.model.layout.nodes[rival].id
-        note += f"; {change} near {node} would look the same"
-    return attrs.evolve(finding, note=note)
+def _frozen(residuals: Residuals) -> list[pw.Finding]:
+    """Describe each sensor that was stuck during the judged readings."""
+    record, spans = residuals.records[-1], dict[str, tuple[float, float | None]]()
+    for episode in find_episodes(residuals.frozen[-len(record) :], record.times):
+        id_ = record.ids[episode.subject]
+        spans[id_] = spans.get(id_, (episode.start,))[0], episode.end
+    last = float(record.times[-1])
+    return [
+        pw.Finding("sensor", id_, [id_], start, last, end, note="frozen")
+        for id_, (start, end) in spans.items()
+    ]
+
+
+def _noisy(residuals: Residuals, pfa: float) -> list[pw.Finding]:
+    """Describe each gauge that jitters several times more than in the baseline, and alone."""
+    roles, judged, findings = residuals.model.snapshots.roles, residuals.judged, []
+    misfits = residuals.misfits[:, residuals.model.measurements.gauges]
+    for gauge, column in zip(roles.pick(roles.gauges), misfits.T, strict=True):
+        known = np.isfinite(column)
+        now, before = (np.abs(np.diff(column[known & period])) for period in (judged, ~judged))
+        if min(len(now), len(before)) < _FEWEST_STEPS:
+            continue
+        least = (gauge.sigma or 0.0) / np.sqrt(np.median(residuals.points.counts))
+        ratio = np.median(now) / max(np.median(before), least, 1e-300)
+        tail = fdtrc(_MEDIAN_WORTH * len(now), _MEDIAN_WORTH * len(before), ratio**2)
+        if ratio >= _NOISY_RATIO and (p_value := float(tail) * len(roles.gauges)) <= pfa:
+            note = f"{ratio:.0f} times noisier than in the baseline"
+            last = float(residuals.records[-1].times[-1])
+            findings.append(
+                pw.Finding(
+                    "sensor", gauge.id, [gauge.id], detected=last, p_value=p_value, note=note
+                )
+            )
+    return findings if len(findings) <= _MOST_NOISY * len(roles.gauges) else []

@@ -1,48 +1,121 @@
-"""Zones: groups of nodes whose residuals are too alike to be told apart."""
+"""The leaks that the search found, as one finding for each zone."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
+import attrs
 import numpy as np
 
 import pipewarden as pw
+from pipewarden.analysis import Places
+from pipewarden_bad_data.findings import finding_of
+from pipewarden_bad_data.fusco2014 import clusters
+from pipewarden_bad_data.search import ALIKE, LEAK_SHARE, Event, Search
+from pipewarden_bad_data.timing import Course
+from pipewarden_bad_data.zone_figures import Zone
 
-_ROTATIONS = 60
-_WEAKEST_FACTOR = 1e-2
-
-
-def varimax(loadings: pw.Array) -> pw.Array:
-    """Rotate factors so that each row loads on as few as possible, by Kaiser's criterion."""
-    lengths = np.linalg.norm(loadings, axis=1, keepdims=True)
-    unit = loadings / np.where(lengths > 0, lengths, 1.0)
-    rotated, criterion = unit, 0.0
-    for _ in range(_ROTATIONS):
-        squares = rotated * rotated
-        left, values, right = np.linalg.svd(unit.T @ (rotated * (squares - squares.mean(axis=0))))
-        rotated = unit @ (left @ right)
-        if values.sum() <= criterion * (1 + 1e-5):
-            break
-        criterion = values.sum()
-    return np.asarray(rotated * lengths)
+_ZONING_NOISE = 0.02  # sigmas: zones are as fine as a long record allows
 
 
-def factor_zones(sensitivity: pw.Array, demand_sd: float, sigmas: pw.Array) -> pw.Indices:
-    """Give each node the zone of its largest loading (Fusco et al., 2014, section 2.3.1).
+def zone_labels(search: Search) -> pw.Indices:
+    """Cluster the nodes by gauges and balances, in the same way however long the record is."""
+    residuals = search.residuals
+    jacobian, measurements = residuals.jacobian, residuals.model.measurements
+    noise = np.linalg.norm(measurements.by_sensor * measurements.roles.sigmas, axis=1)
+    scaled = jacobian.demand.mean(axis=0)[noise > 0] / (_ZONING_NOISE * noise[noise > 0, None])
+    _, gains, axes = np.linalg.svd(scaled * search.seen, full_matrices=False)
+    demand_error = residuals.levels.demand * jacobian.demands.mean()
+    whitened = axes * (gains / np.hypot(demand_error * gains, 1.0))[:, None]
+    return clusters(whitened * (search.seen & scaled.any(axis=0)))
 
-    With G the `sensitivity` (gauges, nodes) and M = G Σd Gᵀ + Σs, the demand residuals have the
-    covariance Σd Gᵀ M⁻¹ G Σd. It has the rank of G and no unique variances, so principal factors
-    take the place of maximum likelihood, and the matrix over pairs of nodes is never formed. Zones
-    count from 0 in the order of their first nodes; a node whose column is zero gets -1.
-    """
-    zones = np.full(sensitivity.shape[1], -1, dtype=np.intp)
-    seen = np.abs(sensitivity).sum(axis=0) > 0
-    if seen.any():
-        scaled = sensitivity[:, seen] / sigmas[:, None]
-        _, gains, axes = np.linalg.svd(scaled, full_matrices=False)
-        whitened = axes * (gains / np.hypot(demand_sd * gains, 1.0))[:, None]
-        directions = whitened / np.linalg.norm(whitened, axis=0)
-        values, vectors = np.linalg.eigh(directions @ directions.T)
-        loadings = directions.T @ vectors[:, values > _WEAKEST_FACTOR]
-        largest = np.abs(varimax(loadings)).argmax(axis=1)
-        _, first, labels = np.unique(largest, return_index=True, return_inverse=True)
-        zones[seen] = np.argsort(np.argsort(first))[labels]
-    return zones
+
+def stepwise(search: Search, labels: pw.Indices) -> tuple[list[pw.Finding], list[Zone]]:
+    """Size each zone by the leaks that it holds, or else by a typical node beside all events."""
+    held: dict[int, list[Event]] = {}
+    for event in search.events:
+        if event.places is not None:
+            label = (
+                labels[centre]
+                if labels[centre := event.places.centre] >= 0
+                else labels[event.suspect]
+            )
+            held.setdefault(int(label), []).append(event)
+    judged = search.residuals.judged
+    evidence = search.evidence(judged)
+    whitened = evidence.whiten(search.leaks)
+    members = [np.flatnonzero(labels == label) for label in range(labels.max() + 1)]
+    typical = [_typical(whitened, nodes) for nodes in members]
+    scores = evidence.test(whitened[:, typical], search.beside(judged, search.events))
+    p_values = np.minimum(scores.p_values(search.size) / LEAK_SHARE, 1.0)
+    left = search.unexplained(search.events)
+
+    zones = {}
+    for label, (nodes, node) in enumerate(zip(members, typical, strict=True)):
+        numbers = (scores.sizes[label], scores.deviations[label])
+        size, deviation = map(float, numbers if scores.scores[:, label].any() else (np.nan,) * 2)
+        series = _series(search, left, search.leaks[:, :, node])
+        # Whatever is significant is an event, so a zone without one has no more than a hint.
+        p_value = max(float(p_values[label]), np.nextafter(search.pfa, 1.0))
+        zones[label] = Zone(label, nodes, size, deviation, p_value, series)
+    findings = []
+    for label, leaks in held.items():
+        others = [event for event in search.events if event not in leaks]
+        total = _together(search, leaks, others)
+        series = _series(search, search.unexplained(others), total.signature)
+        zone = Zone(
+            label,
+            np.flatnonzero(labels == label),
+            total.size,
+            total.deviation,
+            total.p_value,
+            series,
+        )
+        findings.append(_finding(search, zone, total, others))
+        zones[label] = zone
+    return findings, [zone for label, zone in zones.items() if label >= 0]
+
+
+def _typical(whitened: pw.Array, nodes: pw.Indices) -> int:
+    """Return the node whose signature is nearest to that of outflow all over the zone."""
+    own = whitened[:, nodes]
+    return int(nodes[np.argmax(own.sum(axis=1) @ own / (np.linalg.norm(own, axis=0) + 1e-300))])
+
+
+def _series(search: Search, anomalies: pw.Array, signature: pw.Array) -> pw.Array:
+    sizes = Course.of(search.errors, anomalies, signature).sizes
+    return search.residuals.model.snapshots.by_row(sizes)[-len(search.residuals.records[-1]) :]
+
+
+def _together(search: Search, leaks: Sequence[Event], others: Sequence[Event]) -> Event:
+    """Make one leak of those in a zone: their sum, which may be at the place of any of them."""
+    if len(leaks) == 1:
+        return leaks[0]
+    size = sum(leak.size for leak in leaks)
+    signature = np.sum([leak.signature * leak.size / size for leak in leaks], axis=0)
+    during = np.any([leak.during for leak in leaks], axis=0)
+    places = np.mean([leak.places.probabilities for leak in leaks if leak.places], axis=0)
+    return attrs.evolve(
+        leaks[0],
+        during=during,
+        signature=signature,
+        size=size,
+        deviation=float(search.test(signature[:, :, None], during, others).deviations[0]),
+        places=Places(search.layout, places),
+    )
+
+
+def _finding(search: Search, zone: Zone, leak: Event, others: Sequence[Event]) -> pw.Finding:
+    assert leak.places is not None
+    suspects = np.concatenate([leak.signature[:, :, None], search.sensors.signatures], axis=2)
+    own, *errors = search.test(suspects, leak.during, others).likelihoods
+    alike = np.flatnonzero(np.array(errors) > own - ALIKE)
+    sensors = list(dict.fromkeys(search.sensors.channels[error].id for error in alike))
+    doubt = f"; an error of sensor {pw.listed(sensors)} would look the same" if sensors else ""
+    details = {"zone": zone.name, "likeliest_nodes": leak.places.nodes(), "sensors_alike": sensors}
+    return attrs.evolve(
+        finding_of(search, leak, search.layout.nodes[leak.places.centre].id),
+        candidates=leak.places.candidates,
+        note=f"in {zone.name.lower()}{doubt}",
+        details=details | leak.places.details,
+    )

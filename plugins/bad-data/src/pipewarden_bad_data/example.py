@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import itertools
+from collections.abc import Mapping
 from pathlib import Path
 
 import attrs
 import numpy as np
 
 import pipewarden as pw
+from pipewarden.towns import Town
 
 _PEAK_DEMAND = 2.5
 """Litres a second."""
@@ -34,7 +36,9 @@ _STREETS: tuple[tuple[int, tuple[tuple[int, int], ...]], ...] = (
     (50, ((700, 262), (752, 196), (742, 128))),
 )
 _LOGGERS = ((48, 410), (232, 12), (480, 432), (612, 0), (668, 372))
-_LEAKS = {(520, 22): 0.3, (612, 56): 0.5}
+PAPERS_LEAKS = {(520, 22): 0.3, (612, 56): 0.5}
+"""Litres a second at two places too close to tell apart, as in the paper's experiment."""
+_DEMO_LEAKS = {(84, 391): 0.3, (612, 56): 0.5}
 
 # Hour, height and width in hours of each peak of consumption, above a night flow of 0.2.
 _HABITS = {
@@ -88,31 +92,19 @@ def write_network(path: Path) -> None:
     demands *= _PEAK_DEMAND / (demands @ patterns[habits]).max()
     x, y = streets.xy.T
     elevations = 12 + y / 45 + 2 * np.sin(x / 160)
-    sections = {
-        "TITLE": ["A generated district"],
-        "JUNCTIONS": [
-            f"J{node + 1} {elevations[node]:.2f} {demands[node]:.5f} {names[habit]}"
-            for node, habit in enumerate(habits)
-        ],
-        "RESERVOIRS": ["Supply 55"],
-        "PIPES": ["Inlet Supply J1 40 100 110"]
-        + [
-            f"P{pipe} J{a + 1} J{b + 1} {np.hypot(x[a] - x[b], y[a] - y[b]):.1f} {diameter} 100"
-            for pipe, (a, b, diameter) in enumerate(streets.pipes, start=1)
-        ],
-        "PATTERNS": [
-            f"{name} {' '.join(f'{factor:.3f}' for factor in half)}"
-            for name, pattern in zip(names, patterns, strict=True)
-            for half in np.split(pattern, 2)
-        ],
-        "TIMES": ["Duration 168:00", "Hydraulic Timestep 1:00", "Pattern Timestep 1:00"],
-        "OPTIONS": ["Units LPS", "Headloss H-W"],
-        "COORDINATES": ["Supply -40 144"]
-        + [f"J{node} {a:g} {b:g}" for node, (a, b) in enumerate(streets.xy, start=1)],
-        "END": [],
-    }
-    blocks = ("\n".join([f"[{name}]", *lines, ""]) for name, lines in sections.items())
-    path.write_text("\n".join(blocks), encoding="utf-8")
+    town = Town()
+    for node, habit in enumerate(habits):
+        numbers = round(float(elevations[node]), 2), round(float(demands[node]), 5)
+        town.junction(f"J{node + 1}", (float(x[node]), float(y[node])), *numbers, names[habit])
+    town.reservoir("Supply", (-40, 144), 55)
+    town.pipe("Inlet", "Supply", "J1", 100, 40, 110)
+    for pipe, (a, b, diameter) in enumerate(streets.pipes, start=1):
+        length = round(float(np.hypot(x[a] - x[b], y[a] - y[b])), 1)
+        town.pipe(f"P{pipe}", f"J{a + 1}", f"J{b + 1}", diameter, length, 100)
+    for name, pattern in zip(names, patterns, strict=True):
+        town.pattern(name, pattern)
+    town.add("TIMES", "Duration 168:00")
+    town.write(path)
 
 
 def sensors() -> list[pw.Channel]:
@@ -124,17 +116,17 @@ def sensors() -> list[pw.Channel]:
     ]
 
 
-def leaks() -> list[pw.Leak]:
-    """Return the two leaks, of 0.3 and 0.5 L/s."""
+def leaks(flows: Mapping[tuple[int, int], float] = PAPERS_LEAKS) -> list[pw.Leak]:
+    """Return a leak at the node nearest to each place."""
     streets = _streets()
-    return [pw.Leak(streets.nearest(point), flow / 1000) for point, flow in _LEAKS.items()]
+    return [pw.Leak(streets.nearest(point), flow / 1000) for point, flow in flows.items()]
 
 
 def _write(folder: Path) -> None:
     write_network(folder / "district.inp")
     network = pw.load_network(folder / "district.inp")
     pw.save_sensors(sensors(), folder / "sensors.csv")
-    weeks = (("baseline.csv", "2024-03-04", ()), ("readings.csv", "2024-03-11", leaks()))
+    weeks = (("baseline.csv", "2024-03-04", ()), ("readings.csv", "2024-03-11", leaks(_DEMO_LEAKS)))
     for seed, (name, start, leaking) in enumerate(weeks):
         readings = pw.simulate(
             network,
@@ -154,7 +146,7 @@ def _write(folder: Path) -> None:
 EXAMPLE = pw.Example(
     "district",
     "A simulated week in a water district whose model is up to 10 % off, with leaks of 0.3 L/s at "
-    "{} and 0.5 L/s at {}.".format(*(leak.at for leak in leaks())),
+    "{} and 0.5 L/s at {}.".format(*(leak.at for leak in leaks(_DEMO_LEAKS))),
     _write,
     (
         *("detect", "district.inp", "readings.csv"),

@@ -1,0 +1,252 @@
+"""From a case to its residuals: the steps that every model-based test of a period shares."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+
+import attrs
+import numpy as np
+
+from pipewarden import limits
+from pipewarden._kernel.arrays import Array, Mask
+from pipewarden._kernel.errors import InputError, SolveError, listed
+from pipewarden._kernel.readings import Readings
+from pipewarden._kernel.tasks import Case
+from pipewarden.analysis.calibration import calibrated
+from pipewarden.analysis.consumption import (
+    UsualConsumption,
+    pattern_lag,
+    with_balances,
+    with_estimated_consumption,
+)
+from pipewarden.analysis.episodes import runs
+from pipewarden.analysis.hydraulics import CalibratedModel, Jacobian
+from pipewarden.analysis.measurements import Measurements
+from pipewarden.analysis.operating_points import HOUR, OperatingPoints
+from pipewarden.analysis.priors import ErrorLevels, demand_groups
+from pipewarden.analysis.roles import SensorRoles
+from pipewarden.analysis.screening import bridge_gaps, frozen_readings, spiked_rows
+from pipewarden.analysis.snapshots import Snapshots, group_means, known_mean
+from pipewarden.analysis.states import with_inferred_states
+from pipewarden.capabilities import SteadyState
+
+LINEARISED_SNAPSHOTS = 4
+"""At each operating point, to average the derivatives over."""
+_FEWEST_SNAPSHOTS = 48  # a short record is averaged over less than an hour, to keep this many
+_SURGE = 6.0  # times the scatter's ninth decile, which for Gaussian scatter is ten sigmas
+_LONGEST_SURGE = 6 * HOUR
+_MOST_GAUGES = 2000
+_WRONG_STATE = 5.0  # in usual residuals: from here on, a tank's other state is tried
+
+
+@attrs.frozen(eq=False)
+class Residuals:
+    """A case's snapshots, baseline first, held against the calibrated model.
+
+    Three arrays are (snapshots, k): the measurements as `measured`, as `predicted` by the model,
+    and as they would have been with `normal` consumption and nothing wrong. `surplus` (snapshots,
+    districts) is what was drawn beyond the usual. `jacobian` is at the `judged` snapshots. The
+    `reference` period, which is learnt from, is the baseline, or without one the judged snapshots.
+    `frozen` marks the readings of the stacked `records` that were left out, `spiked` the snapshots.
+    """
+
+    records: tuple[Readings, ...]
+    model: CalibratedModel
+    levels: ErrorLevels
+    groups: Array
+    points: OperatingPoints
+    judged: Mask
+    reference: Mask
+    measured: Array
+    predicted: Array
+    normal: Array
+    surplus: Array
+    jacobian: Jacobian
+    frozen: Mask
+    spiked: Mask
+    failures: Sequence[str]
+
+    @classmethod
+    def of(cls, case: Case, levels: ErrorLevels | None = None) -> Residuals:
+        """Screen the readings, measure the consumption, calibrate, and solve every snapshot."""
+        network, levels = case.model(SteadyState), levels or ErrorLevels()
+        records, frozen = _screened(case)
+        roles = SensorRoles.of(network, records[0].channels)
+        span = min(HOUR, float(np.ptp(case.readings.times)) / _FEWEST_SNAPSHOTS)
+        snapshots = Snapshots.of(network, roles, records, span)
+        judged = snapshots.part >= len(records) - len(case.readings.tests)
+        _require_workable(snapshots, judged)
+        learnt = not judged.all()
+        reference = ~judged if learnt else judged
+
+        measurements = Measurements.of(network, roles)
+        measured = group_means(measurements.measured(records), snapshots.of_row)
+        if lag := pattern_lag(snapshots, measurements, measured, reference):
+            snapshots = Snapshots.of(network, roles, records, span, lag)
+        filed = CalibratedModel.as_in_file(snapshots, measurements)
+        model = with_balances(filed, records, measured, reference)
+        points = OperatingPoints.of(
+            snapshots, model.drawn.sum(axis=1), reference, len(measurements)
+        )
+        groups = demand_groups(model)
+        model = with_estimated_consumption(model, points, measured, reference)
+        model = calibrated(
+            model, points, measured, reference, levels, groups, shares=learnt, patterns=learnt
+        )
+        model = with_estimated_consumption(model, points, measured, reference)
+
+        predicted, failures = model.predict(case.track(range(len(judged)), "Solving snapshots"))
+        if 2 * len(failures) > len(judged) or np.isnan(predicted[judged]).all():
+            count = f"{len(failures)} of {len(judged)} snapshots"
+            raise SolveError(f"{count} cannot be solved. The first: {failures[0]}")
+        _settle_tanks(model, measured, predicted)
+        jacobian = model.linearise(points.samples(judged, LINEARISED_SNAPSHOTS))
+        _set_frozen_aside(model, records, predicted, measured, frozen)
+
+        usual, clock = filed.drawn, snapshots.wall_times
+        if learnt:
+            course = UsualConsumption.fit(
+                clock[reference], model.drawn[reference], usual[reference]
+            )
+            usual = course.at(clock, usual)
+        surplus, at = model.drawn - usual, points.of_snapshot
+        normal = predicted - np.einsum("tkd,td->tk", jacobian.consumption[at], surplus)
+        floor = np.linalg.norm(jacobian.sensor * roles.sigmas, axis=2).max(axis=0)
+        spiked = spiked_rows(measured - normal, floor)
+        spiked |= _surges(measured - normal, floor, snapshots, points, judged)
+        measured[spiked] = np.nan
+        if learnt:
+            normal += points.means(measured - normal, reference)[at]
+        elif model.resistances is not None:
+            normal -= (jacobian.resistance @ np.log(model.resistances))[at]
+        if np.isnan(measured - normal)[judged].all():
+            raise InputError(
+                "every pressure and flow reading is missing, frozen or cut off from the supply, or "
+                "has no like in the baseline, so there is nothing to judge. Choose another period."
+            )
+        period = (points, judged, reference, measured, predicted, normal, surplus, jacobian)
+        return cls(records, model, levels, groups, *period, frozen, spiked, failures)
+
+    @property
+    def has_baseline(self) -> bool:
+        """Whether any usable snapshot is known to be normal."""
+        return not self.judged.all()
+
+    @property
+    def anomalies(self) -> Array:
+        """The measurements less their normal values."""
+        return self.measured - self.normal
+
+    def estimate(self, readings: Readings) -> Array:
+        """Return the `normal` value of the gauges in the case's readings; NaN for other sensors."""
+        snapshots, roles = self.model.snapshots, self.model.snapshots.roles
+        normal = snapshots.by_row(self.normal[:, self.model.measurements.gauges])
+        estimate = np.full(readings.values.shape, np.nan)
+        estimate[:, [readings.index(c.id) for c in roles.pick(roles.gauges)]] = normal[
+            -len(readings) :
+        ]
+        return estimate
+
+    @property
+    def misfits(self) -> Array:
+        """What is left of the `anomalies` once each district draws what it was measured to."""
+        by_surplus = self.jacobian.consumption[self.points.of_snapshot]
+        return np.asarray(self.anomalies - np.einsum("tkd,td->tk", by_surplus, self.surplus))
+
+
+def _screened(case: Case) -> tuple[tuple[Readings, ...], Mask]:
+    """Return the baseline's records and then the others, and mark the frozen readings left out."""
+    readings = case.readings
+    present = [c for c in readings.channels if np.isfinite(readings[c.id]).any()]
+    normal = case.baseline.tests if case.baseline else ()
+    parts = [part.select(present) for part in (*normal, *reversed(readings.tests))]
+    frozen = frozen_readings(np.vstack([part.values for part in parts]), present)
+    balanced = np.isin([channel.quantity for channel in present], ("flow", "injection", "level"))
+    records = []
+    for part, stuck in zip(parts, np.split(frozen, np.cumsum([*map(len, parts)])), strict=False):
+        # A balance needs all of its sensors at once, and some may be read less often than others.
+        values = np.where(
+            balanced, bridge_gaps(part.times, part.values, present, HOUR), part.values
+        )
+        screened = attrs.evolve(part, values=np.where(stuck, np.nan, values))
+        records.append(with_inferred_states(case.model(SteadyState), screened))
+    return tuple(records), np.pad(frozen, ((0, 0), (0, len(records[0].channels) - len(present))))
+
+
+def _surges(
+    anomalies: Array, noise: Array, snapshots: Snapshots, points: OperatingPoints, judged: Mask
+) -> Mask:
+    """Mark the hours that stand far from their like on other days, and then pass, as a fire flow."""
+    odd = np.zeros(len(judged), dtype=np.bool_)
+    for point, period in itertools.product(range(len(points)), (judged, ~judged)):
+        members = np.flatnonzero((points.of_snapshot == point) & period)
+        values = anomalies[members]
+        if len(members):
+            apart = np.abs(values - _quantile(values, 0.5))
+            odd[members] = (apart > _SURGE * np.fmax(_quantile(apart, 0.9), noise)).any(axis=1)
+    for first, stop in runs(odd, gap=2).tolist():
+        if stop == len(odd) or np.ptp(snapshots.times[first:stop]) > _LONGEST_SURGE:
+            odd[first:stop] = False
+    return odd
+
+
+def _quantile(values: Array, share: float) -> Array:
+    """Return the value that this share of each column's known ones lies below."""
+    ranks = (share * np.maximum(np.isfinite(values).sum(axis=0) - 1, 0)).astype(np.intp)
+    return np.asarray(np.take_along_axis(np.sort(values, axis=0), ranks[None], axis=0)[0])
+
+
+def _require_workable(snapshots: Snapshots, judged: Mask) -> None:
+    remedy = "List fewer sensors, or take one part of the network at a time."
+    layout, roles = snapshots.model.layout, snapshots.roles
+    limits.require_within(len(roles.gauges), _MOST_GAUGES, "pressure and flow sensors", remedy)
+    sensitivities = 2 * len(roles.gauges) * (len(layout.nodes) + len(layout.links))
+    limits.require_within(sensitivities, limits.CELLS, "sensitivities", remedy)
+    if not judged.any():
+        names = listed([channel.id for channel in roles.pick(roles.boundary) if channel.sigma])
+        raise InputError(
+            f"at no time are all the readings that set the model ({names}) known together. "
+            "Choose another period, or leave the sensor with the gaps out of the sensors table."
+        )
+
+
+def _settle_tanks(model: CalibratedModel, measured: Array, predicted: Array) -> None:
+    """Where a tank near a limit leaves a snapshot fitting badly, try its other state, in place."""
+    snapshots, roles = model.snapshots, model.snapshots.roles
+    residuals = measured - predicted
+    residuals[:, model.measurements.balances] = np.nan
+    middle = _quantile(residuals, 0.5)
+    usual = known_mean(np.abs(residuals - middle)) + 1e-12
+
+    def misfit(snapshot: int, values: Array) -> float:
+        return float(np.nansum(((measured[snapshot] - values - middle) / usual) ** 2))
+
+    odd = np.flatnonzero((np.abs(residuals - middle) > _WRONG_STATE * usual).any(axis=1))
+    for column, tank in roles.tanks.items():
+        if tank.at_limit not in roles.channels:
+            continue
+        flag = roles.channels.index(tank.at_limit)
+        for snapshot in odd[roles.near_limit(snapshots.values[odd], column).any(axis=0)].tolist():
+            snapshots.values[snapshot, flag] = 1 - snapshots.values[snapshot, flag]
+            (other,), failed = model.predict([snapshot])
+            if not failed and misfit(snapshot, other) < misfit(snapshot, predicted[snapshot]):
+                predicted[snapshot] = other
+            else:
+                snapshots.values[snapshot, flag] = 1 - snapshots.values[snapshot, flag]
+
+
+def _set_frozen_aside(
+    model: CalibratedModel,
+    records: Sequence[Readings],
+    predicted: Array,
+    measured: Array,
+    frozen: Mask,
+) -> None:
+    """Add the gauges that stand still while the model moves to `frozen`, and blank them."""
+    snapshots, roles = model.snapshots, model.snapshots.roles
+    values = np.vstack([record.values[:, roles.gauges] for record in records])
+    expected = snapshots.by_row(predicted[:, model.measurements.gauges])
+    stuck = frozen_readings(values, roles.pick(roles.gauges), expected)
+    frozen[:, roles.gauges] |= stuck
+    measured[:, model.measurements.gauges][group_means(stuck * 1.0, snapshots.of_row) > 0] = np.nan
