@@ -18,10 +18,14 @@ _MOST_WEIGHED = 200  # nodes, when choosing the central one
 
 @attrs.frozen(eq=False, slots=False)
 class Places:
-    """The `probabilities` that a leak lies on each link of a layout."""
+    """The `probabilities` that a leak lies on each link of a layout.
+
+    `positions` is where along each link it is expected, from 0 at the start to 1 at the end.
+    """
 
     layout: Layout
     probabilities: Array
+    positions: Array | float = 0.5
 
     @classmethod
     def of(cls, layout: Layout, at_nodes: Array, at_middles: Array | None = None) -> Places:
@@ -37,8 +41,9 @@ class Places:
             pipes[:] = True
         likelihoods = np.exp(np.minimum(logs - logs[:, pipes].max(), 0.0))
         prior = pipes * (layout.lengths + (layout.lengths[pipes].mean() or 1.0))
-        weights = prior * ([0.25, 0.5, 0.25] @ likelihoods)
-        return cls(layout, weights / weights.sum())
+        along = [0.25, 0.5, 0.25] @ likelihoods
+        positions = [0.0, 0.25, 0.25] @ likelihoods / np.maximum(along, 1e-300)
+        return cls(layout, prior * along / (prior @ along), positions)
 
     @cached_property
     def ranked(self) -> Indices:
@@ -57,9 +62,13 @@ class Places:
         layout = self.layout
         by_node = np.bincount(layout.ends.ravel(), self.probabilities.repeat(2), len(layout.nodes))
         nodes = np.argsort(-by_node, kind="stable")[: min(np.count_nonzero(by_node), _MOST_WEIGHED)]
-        outwards = np.argsort(layout.distances(nodes)[:, layout.ends].sum(axis=2), axis=1)
-        searched = np.cumsum(layout.lengths[outwards], axis=1)
-        return int(nodes[np.argmin(np.sum(searched * self.probabilities[outwards], axis=1))])
+        start, end = np.minimum(layout.distances(nodes), layout.lengths.sum())[
+            :, layout.ends
+        ].transpose(2, 0, 1)
+        distances = start + (end - start) * self.positions
+        outwards = np.argsort(distances, axis=1)
+        searched = np.cumsum(layout.lengths[outwards], axis=1) * self.probabilities[outwards]
+        return int(nodes[np.argmin(searched.sum(axis=1) + distances @ self.probabilities)])
 
     def nodes(self, probability: float = CONFIDENCE) -> list[str]:
         """List the ends of the links `holding` the leak, those of the first link first."""

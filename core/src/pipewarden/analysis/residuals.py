@@ -177,7 +177,7 @@ def _screened(case: Case) -> tuple[tuple[Readings, ...], Mask]:
 def _surges(
     anomalies: Array, noise: Array, snapshots: Snapshots, points: OperatingPoints, judged: Mask
 ) -> Mask:
-    """Mark the hours that stand far from their like on other days, and then pass, as a fire flow."""
+    """Mark the hours that stand far from their like on other days, and pass, as a fire flow."""
     odd = np.zeros(len(judged), dtype=np.bool_)
     for point, period in itertools.product(range(len(points)), (judged, ~judged)):
         members = np.flatnonzero((points.of_snapshot == point) & period)

@@ -13,6 +13,7 @@ _LONG_WINDOW = 35 * _DAY
 _NOTABLE_RISE = 0.05  # of the consumption
 _UNEXPLAINED = 5.0  # the mean squared residual; the wildest week of real consumption gave 4
 _LEAST_INFLOW = 0.05  # the quantile that stands for the minimum, which noise would pull down
+_FAR_OFF = 2.0  # model errors, by which all resistances together may be off without a baseline
 _POWER = 1.28  # standard deviations above the threshold, for a leak to show nine times in ten
 
 
@@ -33,8 +34,22 @@ def broken_promises(case: pw.Case, search: Search, fits: list[SensorFit]) -> lis
             "leaks and sensor faults do not explain the disagreement with the model. A valve may "
             f"stand otherwise than believed{remedy}."
         )
+    if not residuals.has_baseline:
+        reasons.append(_uncalibrated(search))
     reasons += [_impossible(case, residuals, e) for e in search.events if e.kind == "leak"]
     return [f"No false alarm rate is promised, because {reason}" for reason in reasons if reason]
+
+
+def _uncalibrated(search: Search) -> str | None:
+    """Object to a model that, with no baseline to learn from, is worse than the options allow."""
+    residuals = search.residuals
+    resistances, remedy = residuals.model.resistances, "Give a baseline, or calibrate the model."
+    factor = 1.0 if resistances is None else float(np.median(resistances))
+    if abs(np.log(factor)) > _FAR_OFF * residuals.levels.model > 0:
+        return f"the real head losses are about {factor:.2g} times the model's. {remedy}"
+    if any(event.kind == "shortfall" for event in search.events):
+        return f"the model's demands are too high in places, so they may be too low in others. {remedy}"
+    return None
 
 
 def _impossible(case: pw.Case, residuals: Residuals, leak: Event) -> str | None:
@@ -118,6 +133,6 @@ def _risen_demand(search: Search) -> list[str]:
     ):
         return []
     return [
-        f"About {100 * surplus / usual:.0f} % more is drawn than in the baseline, which a change of "
-        "demand can explain. If demand cannot have changed that much, lower demand_error."
+        f"About {100 * surplus / usual:.0f} % more is drawn than in the baseline, which a change "
+        "of demand can explain. If demand cannot have changed that much, lower demand_error."
     ]
