@@ -6,10 +6,16 @@ from pathlib import Path
 
 import pytest
 
+import pipewarden as pw
+
 
 def test_the_demo_finds_its_leaks_and_leaves_only_its_report(cli, tmp_path):
-    (finding,) = json.loads(cli("demo --json").stdout)["findings"]
-    assert finding["size"] == pytest.approx(0.3 + 0.5, rel=0.2)
+    findings = json.loads(cli("demo --json").stdout)["findings"]
+    assert "0.3 L/s at J43 and 0.5 L/s at J108" in pw.examples()["district"].summary
+    for finding, (node, size) in zip(findings, [("J108", 0.5), ("J43", 0.3)], strict=True):
+        assert node in finding["candidates"]
+        assert finding["size"] == pytest.approx(size, rel=0.2)
+        assert finding["details"]["survey_length"]["90"] < 500
     assert [entry.name for entry in tmp_path.iterdir()] == ["pipewarden-district.html"]
 
 

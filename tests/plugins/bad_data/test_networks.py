@@ -111,8 +111,8 @@ def test_steady_demands_let_a_leak_show_without_a_daily_pattern(hamlet):
     assert "No sensor would see a leak at spur." in result.warnings
 
 
-def test_a_rise_that_wandering_demands_explain_gets_a_warning(hamlet):
-    result = hamlet(leaks=["ab=2 L/s,start=7d"], demand_noise=0.1)
+def test_a_rise_of_all_demands_is_no_leak_but_gets_a_warning(hamlet):
+    result = hamlet(demand_shifts=["10%,start=7d"], model_error=0.2)
     assert not result.alarm
     assert any("lower demand_error" in warning for warning in result.warnings)
 

@@ -82,8 +82,6 @@ class Evidence:
 
     def test(self, signatures: Array, beside: Array | None = None) -> Scores:
         """Fit each whitened signature, together with those `beside` it."""
-        from scipy.special import logsumexp, softmax
-
         beside = signatures[:, :0] if beside is None else beside
         beside = beside / np.maximum(np.linalg.norm(beside, axis=0), 1e-300)
         precisions = 1 / (1 - self.drifting + _SCALES[:, None] * self.drifting)
@@ -109,12 +107,14 @@ class Evidence:
         priors = np.log([[1 - _RISE], [_RISE]]) - _TAIL / 2 * (np.log(_SCALES) + 1 / _SCALES)
         priors, fits = priors[:, :, None], fits + scores**2 / 2
         marginal = fits + np.log(deviations)
-        weights = softmax(priors + _ONE_SCALE * marginal, axis=1)
-        weights *= softmax(logsumexp(priors + marginal, axis=1, keepdims=True), axis=0)
+        weights = _normalised(priors + _ONE_SCALE * marginal, axis=1)
+        weights *= _normalised(
+            np.logaddexp.reduce(priors + marginal, axis=1, keepdims=True), axis=0
+        )
         sizes = np.sum(weights * scores * deviations, axis=(0, 1))
         spread = np.sum(weights * (deviations**2 + (scores * deviations - sizes) ** 2), axis=(0, 1))
         shape = (2 * len(_SCALES), signatures.shape[1])
-        likelihoods = logsumexp(priors + fits, axis=(0, 1))
+        likelihoods = np.logaddexp.reduce((priors + fits).reshape(shape))
         return Scores(
             sizes, np.sqrt(spread), likelihoods, scores.reshape(shape), weights.reshape(shape)
         )
@@ -130,3 +130,7 @@ class Evidence:
         """Measure a search over these whitened signatures."""
         lengths = np.linalg.norm(signatures, axis=0)
         return SearchSize.of(signatures[:, lengths > 0] / lengths[lengths > 0], rng)
+
+
+def _normalised(logs: Array, axis: int) -> Array:
+    return np.asarray(np.exp(logs - np.logaddexp.reduce(logs, axis=axis, keepdims=True)))

@@ -7,61 +7,57 @@ import numpy as np
 
 import pipewarden as pw
 from pipewarden_bad_data import fusco2014
+from pipewarden_bad_data.events import LEAK_SHARE, Event, EventFit
 from pipewarden_bad_data.findings import finding_of
 from pipewarden_bad_data.fusco2014 import Innovation
 from pipewarden_bad_data.published import joint_zones, node_findings, patch_findings, zone_findings
-from pipewarden_bad_data.search import LEAK_SHARE, Event, Search
 from pipewarden_bad_data.zone_figures import Zone
 from pipewarden_bad_data.zones import stepwise
 
 
-def classical_leaks(search: Search, method: str) -> list[pw.Finding]:
+def classical_leaks(fit: EventFit, method: str) -> list[pw.Finding]:
     """Return the leaks by `nr`, `lnr` or `hti`."""
-    if not (leak := _first_leak(search)):
+    if not (leak := _first_leak(fit)):
         return []
-    innovation, c_alpha = _innovation(search, leak)
+    innovation, c_alpha = _innovation(fit, leak)
     if method == "nr":
         a, e = innovation.a, innovation.e
-        variances = (
-            search.residuals.levels.demand * search.residuals.jacobian.demands.mean(axis=0)
-        ) ** 2
+        variances = (fit.residuals.levels.demand * fit.residuals.jacobian.demands.mean(axis=0)) ** 2
         residuals = variances * (np.linalg.solve(a * variances @ a.T + np.eye(len(e)), e) @ a)
-        findings = patch_findings(search.layout, innovation, residuals, c_alpha)
+        findings = patch_findings(fit.layout, innovation, residuals, c_alpha)
     else:
         flagged = (fusco2014.lnr if method == "lnr" else _stepwise_hti)(innovation, c_alpha)
-        findings = node_findings(search.layout, innovation, flagged)
-    return _timed(search, leak, findings)
+        findings = node_findings(fit.layout, innovation, flagged)
+    return _timed(fit, leak, findings)
 
 
-def jointly_sized(search: Search, labels: pw.Indices) -> tuple[list[pw.Finding], list[Zone]]:
+def jointly_sized(fit: EventFit, labels: pw.Indices) -> tuple[list[pw.Finding], list[Zone]]:
     """Return the zones that leak when all are sized at once, and every zone."""
-    if not (leak := _first_leak(search)):
-        return stepwise(search, labels)
-    innovation, c_alpha = _innovation(search, leak)
+    if not (leak := _first_leak(fit)):
+        return stepwise(fit, labels)
+    innovation, c_alpha = _innovation(fit, leak)
     zones = joint_zones(innovation, labels)
     # Neighbouring zones blur each other's sizes, which must not hide that there is a leak.
     c_alpha = min(c_alpha, 0.999 * np.nanmax([zone.size / zone.deviation for zone in zones]))
-    return _timed(
-        search, leak, zone_findings(search.layout, innovation, zones, max(c_alpha, 0.0))
-    ), zones
+    return _timed(fit, leak, zone_findings(fit.layout, innovation, zones, max(c_alpha, 0.0))), zones
 
 
-def _first_leak(search: Search) -> Event | None:
-    return next((event for event in search.events if event.kind == "leak"), None)
+def _first_leak(fit: EventFit) -> Event | None:
+    return next((event for event in fit.events if event.kind == "leak"), None)
 
 
-def _innovation(search: Search, leak: Event) -> tuple[Innovation, float]:
+def _innovation(fit: EventFit, leak: Event) -> tuple[Innovation, float]:
     """Return the residuals while this leak ran, without the faulty sensors, and the threshold."""
-    evidence = search.evidence(leak.during)
-    faulty = search.beside(leak.during, [e for e in search.events if e.kind == "sensor"])
+    evidence = fit.evidence(leak.during)
+    faulty = fit.beside(leak.during, [e for e in fit.events if e.kind == "sensor"])
     basis, both = (
         np.linalg.qr(faulty).Q,
-        np.column_stack([evidence.values, evidence.whiten(search.leaks)]),
+        np.column_stack([evidence.values, evidence.whiten(fit.leaks)]),
     )
     both -= basis @ (basis.T @ both)
-    innovation = Innovation(both[:, 0], both[:, 1:] * search.seen)
+    innovation = Innovation(both[:, 0], both[:, 1:] * fit.seen)
     largest = 0.999 * innovation.normalised_residuals().max()
-    return innovation, min(search.size.threshold(LEAK_SHARE * search.pfa), largest)
+    return innovation, min(fit.search_size.threshold(LEAK_SHARE * fit.pfa), largest)
 
 
 def _stepwise_hti(innovation: Innovation, c_alpha: float) -> list[int]:
@@ -75,8 +71,8 @@ def _stepwise_hti(innovation: Innovation, c_alpha: float) -> list[int]:
     return suspects
 
 
-def _timed(search: Search, leak: Event, findings: list[pw.Finding]) -> list[pw.Finding]:
+def _timed(fit: EventFit, leak: Event, findings: list[pw.Finding]) -> list[pw.Finding]:
     """Give findings the times of the search's leak, and no more confidence than it has."""
-    timed = finding_of(search, leak, "")
+    timed = finding_of(fit, leak, "")
     times = {"start": timed.start, "detected": timed.detected, "end": timed.end}
     return [attrs.evolve(f, p_value=max(f.p_value or 0.0, leak.p_value), **times) for f in findings]

@@ -10,7 +10,7 @@ import pipewarden as pw
 from pipewarden.capabilities import SteadyState
 
 if TYPE_CHECKING:
-    from pipewarden_bad_data.search import Search
+    from pipewarden_bad_data.events import EventFit
 
 
 @attrs.frozen
@@ -47,19 +47,19 @@ class _ResidualTest(pw.Detector):
         """Judge the case's readings as one window."""
         from pipewarden.analysis import ErrorLevels, ErrorModel, Residuals
         from pipewarden_bad_data.published import published_result
-        from pipewarden_bad_data.search import Search
+        from pipewarden_bad_data.search import find_events
 
         if self.published:
             return published_result(case, self.name, self.demand_error)
         levels = ErrorLevels(self.demand_error, self.model_error, self.offset_error)
         errors = ErrorModel.learn(Residuals.of(case, levels))
-        return self._result(case, Search(errors, case.pfa, case.rng).run())
+        return self._result(case, find_events(errors, case.pfa, case.rng))
 
-    def _result(self, case: pw.Case, search: Search) -> pw.Result:
+    def _result(self, case: pw.Case, fit: EventFit) -> pw.Result:
         from pipewarden_bad_data.classical import classical_leaks
         from pipewarden_bad_data.findings import result_of
 
-        return result_of(case, search, classical_leaks(search, self.name))
+        return result_of(case, fit, classical_leaks(fit, self.name))
 
 
 @attrs.frozen
@@ -74,15 +74,15 @@ class BadData(_ResidualTest):
         "is less certain.",
     )
 
-    def _result(self, case: pw.Case, search: Search) -> pw.Result:
+    def _result(self, case: pw.Case, fit: EventFit) -> pw.Result:
         from pipewarden_bad_data.classical import jointly_sized
         from pipewarden_bad_data.findings import result_of
         from pipewarden_bad_data.zone_figures import with_zones
         from pipewarden_bad_data.zones import stepwise, zone_labels
 
         size = jointly_sized if self.sizing == "joint" else stepwise
-        leaks, zones = size(search, zone_labels(search))
-        return with_zones(result_of(case, search, leaks), case, zones)
+        leaks, zones = size(fit, zone_labels(fit))
+        return with_zones(result_of(case, fit, leaks), case, zones)
 
 
 @attrs.frozen

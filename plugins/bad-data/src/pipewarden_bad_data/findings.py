@@ -9,40 +9,43 @@ from scipy.special import fdtrc
 import pipewarden as pw
 from pipewarden.analysis import Residuals, find_episodes, fit_table, sensor_fits
 from pipewarden.figures import Figure, MapLayer
-from pipewarden_bad_data.search import Event, Search
+from pipewarden_bad_data.events import Event, EventFit
 from pipewarden_bad_data.warnings import broken_promises, detection_limit, warnings
 
+_BLIND = "These readings would not show a leak anywhere. Add an inflow meter, or more loggers."
 _NOISY_RATIO = 5.0  # a busy week alone does not make a gauge jitter this much more
 _FEWEST_STEPS = 12
 _MOST_NOISY = 1 / 3  # of the gauges: what more do at once is the network's doing
 _MEDIAN_WORTH = 0.2  # the degrees of freedom that a step adds to a median of overlapping ones
 
 
-def result_of(case: pw.Case, search: Search, leaks: list[pw.Finding]) -> pw.Result:
+def result_of(case: pw.Case, fit: EventFit, leaks: list[pw.Finding]) -> pw.Result:
     """Add the faulty sensors, the model's view of each reading, its fit, and the warnings."""
-    residuals, fits = search.residuals, sensor_fits(search.residuals)
-    biased = [_sensor_finding(search, event) for event in search.events if event.kind == "sensor"]
+    residuals, fits = fit.residuals, sensor_fits(fit.residuals)
+    biased = [_sensor_finding(fit, event) for event in fit.events if event.kind == "sensor"]
     # A frozen or noisy gauge may look biased as well, and one event is one finding.
     faults = {f.location: f for f in (*biased, *_noisy(residuals, case.pfa), *_frozen(residuals))}
     findings = sorted([*leaks, *faults.values()], key=lambda finding: finding.p_value or 0.0)
-    if broken := broken_promises(case, search, fits):
+    if broken := broken_promises(case, fit, fits):
         findings = [attrs.evolve(finding, p_value=None) for finding in findings]
     figures: list[Figure] = [fit_table(fits)]
-    if unseen := search.unseen:
+    if unseen := fit.unseen:
         figures.append(MapLayer("Out of the sensors' sight", unseen, style="muted"))
+    blind = not fit.seen.any()
     return pw.Result(
         findings,
         pfa=None if broken else case.pfa,
-        warnings=broken + warnings(case, search),
+        warnings=broken + warnings(case, fit),
         figures=figures,
         estimate=residuals.estimate(case.readings),
-        note="" if findings else detection_limit(case, search),
+        note="" if findings or blind else detection_limit(case, fit),
+        inconclusive=_BLIND if blind and not findings else "",
     )
 
 
-def finding_of(search: Search, event: Event, location: str) -> pw.Finding:
+def finding_of(fit: EventFit, event: Event, location: str) -> pw.Finding:
     """Describe one event, with its start and its end if those fall within the readings."""
-    snapshots, times = search.residuals.model.snapshots, search.residuals.records[-1].times
+    snapshots, times = fit.residuals.model.snapshots, fit.residuals.records[-1].times
     running = snapshots.by_row(event.during * 1.0)[-len(times) :]
     known, active = times[np.isfinite(running)], times[running > 0]
     return pw.Finding(
@@ -58,8 +61,8 @@ def finding_of(search: Search, event: Event, location: str) -> pw.Finding:
     )
 
 
-def _sensor_finding(search: Search, event: Event) -> pw.Finding:
-    finding = finding_of(search, event, search.sensors.channels[event.suspect].id)
+def _sensor_finding(fit: EventFit, event: Event) -> pw.Finding:
+    finding = finding_of(fit, event, fit.sensors.channels[event.suspect].id)
     return attrs.evolve(finding, note="reads too high" if event.size > 0 else "reads too low")
 
 

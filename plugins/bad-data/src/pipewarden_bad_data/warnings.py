@@ -6,7 +6,7 @@ import numpy as np
 
 import pipewarden as pw
 from pipewarden.analysis import Residuals, SensorFit, poor_fit
-from pipewarden_bad_data.search import LEAK_SHARE, Event, Search
+from pipewarden_bad_data.events import LEAK_SHARE, Event, EventFit
 
 _DAY = 86400.0
 _LONG_WINDOW = 35 * _DAY
@@ -17,38 +17,38 @@ _FAR_OFF = 2.0  # model errors, by which all resistances together may be off wit
 _POWER = 1.28  # standard deviations above the threshold, for a leak to show nine times in ten
 
 
-def broken_promises(case: pw.Case, search: Search, fits: list[SensorFit]) -> list[str]:
+def broken_promises(case: pw.Case, fit: EventFit, fits: list[SensorFit]) -> list[str]:
     """Say why the false alarm rate cannot be kept, if so."""
-    residuals, reasons = search.residuals, [poor_fit(fits)]
+    residuals, reasons = fit.residuals, [poor_fit(fits)]
     roles = residuals.model.snapshots.roles
     measured = {c.at for c in roles.pick(roles.boundary) if c.quantity != "flow" and c.sigma}
-    if tanks := [n.id for n in search.layout.nodes if n.kind == "tank" and n.id not in measured]:
+    if tanks := [n.id for n in fit.layout.nodes if n.kind == "tank" and n.id not in measured]:
         reasons.append(
             f"the level of tank {pw.listed(tanks)} is not measured and the model's own stands in. "
             "Add level readings."
         )
     judged = residuals.judged
-    if search.evidence(judged).misfit(search.beside(judged, search.events)) > _UNEXPLAINED:
+    if fit.evidence(judged).misfit(fit.beside(judged, fit.events)) > _UNEXPLAINED:
         remedy = "" if residuals.has_baseline else ", or the model needs a baseline"
         reasons.append(
             "leaks and sensor faults do not explain the disagreement with the model. A valve may "
             f"stand otherwise than believed{remedy}."
         )
     if not residuals.has_baseline:
-        reasons.append(_uncalibrated(search))
-    reasons += [_impossible(case, residuals, e) for e in search.events if e.kind == "leak"]
+        reasons.append(_uncalibrated(fit))
+    reasons += [_impossible(case, residuals, e) for e in fit.events if e.kind == "leak"]
     return [f"No false alarm rate is promised, because {reason}" for reason in reasons if reason]
 
 
-def _uncalibrated(search: Search) -> str | None:
+def _uncalibrated(fit: EventFit) -> str | None:
     """Object to a model that, with no baseline to learn from, is worse than the options allow."""
-    residuals = search.residuals
+    residuals = fit.residuals
     resistances, remedy = residuals.model.resistances, "Give a baseline, or calibrate the model."
     factor = 1.0 if resistances is None else float(np.median(resistances))
     if abs(np.log(factor)) > _FAR_OFF * residuals.levels.model > 0:
         return f"the real head losses are about {factor:.2g} times the model's. {remedy}"
-    if any(event.kind == "shortfall" for event in search.events):
-        return f"the model's demands are too high in places, so they may be too low in others. {remedy}"
+    if any(event.kind == "shortfall" for event in fit.events):
+        return f"the model's demands are too high in places, and may be too low in others. {remedy}"
     return None
 
 
@@ -67,21 +67,21 @@ def _impossible(case: pw.Case, residuals: Residuals, leak: Event) -> str | None:
     )
 
 
-def detection_limit(case: pw.Case, search: Search) -> str:
+def detection_limit(case: pw.Case, fit: EventFit) -> str:
     """Say how large a leak would have been found nine times in ten, at the median node."""
-    flow, free = case.flow, ~search.layout.fixed
-    if search.seen[free].mean() <= 0.5:
+    flow, free = case.flow, ~fit.layout.fixed
+    if fit.seen[free].mean() <= 0.5:
         return "The sensors would not see a leak in most of the network."
-    deviations = search.test(search.leaks[:, :, free], search.residuals.judged, []).deviations
-    score = search.size.threshold(LEAK_SHARE * case.pfa) + _POWER
+    deviations = fit.test(fit.leaks[:, :, free], fit.residuals.judged, []).deviations
+    score = fit.search_size.threshold(LEAK_SHARE * case.pfa) + _POWER
     size = score * np.median(deviations) / flow.scale
     return f"In half of the network, a leak under {size:.3g} {flow.unit} could have gone unnoticed."
 
 
-def warnings(case: pw.Case, search: Search) -> list[str]:
+def warnings(case: pw.Case, fit: EventFit) -> list[str]:
     """List the warnings that leave the false alarm rate as promised."""
-    notes = _unused_readings(search.residuals) + _shortfalls(case, search) + _risen_demand(search)
-    if unseen := search.unseen:
+    notes = _unused_readings(fit.residuals) + _shortfalls(case, fit) + _risen_demand(fit)
+    if unseen := fit.unseen:
         notes.append(f"No sensor would see a leak at {pw.listed(unseen)}.")
     if (span := float(np.ptp(case.readings.times))) > _LONG_WINDOW:
         notes.append(
@@ -109,28 +109,23 @@ def _unused_readings(residuals: Residuals) -> list[str]:
     return notes
 
 
-def _shortfalls(case: pw.Case, search: Search) -> list[str]:
+def _shortfalls(case: pw.Case, fit: EventFit) -> list[str]:
     than, cause = "the model has", "its demands there may be too high"
-    if search.residuals.has_baseline:
+    if fit.residuals.has_baseline:
         than, cause = "in the baseline", "a leak may have been repaired"
     return [
         f"About {-event.size / case.flow.scale:.3g} {case.flow.unit} less leaves the network near "
-        f"{search.layout.nodes[event.suspect].id} than {than}: {cause}."
-        for event in search.events
+        f"{fit.layout.nodes[event.suspect].id} than {than}: {cause}."
+        for event in fit.events
         if event.kind == "shortfall"
     ]
 
 
-def _risen_demand(search: Search) -> list[str]:
-    residuals = search.residuals
+def _risen_demand(fit: EventFit) -> list[str]:
+    residuals = fit.residuals
     surplus = residuals.surplus[residuals.judged].sum()
     usual = residuals.model.drawn[residuals.judged].sum() - surplus
-    if (
-        search.events
-        or not residuals.has_baseline
-        or surplus <= _NOTABLE_RISE * usual
-        or usual <= 0
-    ):
+    if fit.events or not residuals.has_baseline or surplus <= _NOTABLE_RISE * usual or usual <= 0:
         return []
     return [
         f"About {100 * surplus / usual:.0f} % more is drawn than in the baseline, which a change "

@@ -1,0 +1,241 @@
+"""Events, and their joint fit with every leak in the model, as losses are not linear."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Literal
+
+import attrs
+import numpy as np
+
+import pipewarden as pw
+from pipewarden.analysis import ErrorModel, Evidence, Places, Scores
+from pipewarden_bad_data.signatures import (
+    SensorErrors,
+    leak_effects,
+    leak_signatures,
+    pressure_growth,
+)
+
+LEAK_SHARE = 0.8
+"""Of the false alarm rate; the sensors get the rest."""
+MOST_REFITS = 4
+SETTLED = 0.15
+"""A relative change of a leak's size that moves its signature too little to matter."""
+_HOLE_ODDS = np.log(5.0)  # that a leak's flow follows the pressure, rather than being constant
+
+
+@attrs.frozen(eq=False)
+class Event:
+    """A leak, a shortfall of outflow or a sensor's error, `during` some snapshots.
+
+    `suspect` is a node, or one of the `SensorErrors`. `signature` (points, k) is its effect per
+    unit of `size`. An outflow has `places`, and a `growth` (points) with the pressure.
+    """
+
+    kind: Literal["leak", "shortfall", "sensor"]
+    suspect: int
+    during: pw.Mask
+    signature: pw.Array
+    size: float
+    deviation: float
+    p_value: float
+    likelihood: float
+    growth: pw.Array | float = 1.0
+    places: Places | None = None
+
+
+class EventFit:
+    """Some `events`, and the signatures `leaks` (points, k, nodes) of an outflow beside them."""
+
+    def __init__(self, errors: ErrorModel, pfa: float, rng: np.random.Generator) -> None:
+        self.errors, self.residuals, self.pfa = errors, errors.residuals, pfa
+        self.layout = self.residuals.model.snapshots.model.layout
+        self.sensors = SensorErrors.of(self.residuals)
+        self.events: list[Event] = []
+        self.leaks = self.residuals.jacobian.demand
+        self._leak_errors: pw.Array | None = None
+        self._nonlinear = np.zeros(self.residuals.predicted.shape)
+        self._plain: dict[bytes, Evidence] = {}
+        self._current: dict[bytes, Evidence] = {}
+        evidence = self.evidence(self.residuals.judged)
+        whitened = evidence.whiten(self.leaks)
+        self._lengths = np.linalg.norm(whitened, axis=0)
+        self.search_size = evidence.search_size(whitened, rng)
+
+    @cached_property
+    def seen(self) -> pw.Mask:
+        """The nodes at which a leak would show, if it were as large as the whole demand."""
+        model = self.residuals.model
+        total = model.drawn.sum(axis=1).mean() + np.abs(model.snapshots.metered).sum(axis=1).mean()
+        return np.asarray(self._lengths * (total or 1.0) > 1.0)
+
+    @property
+    def unseen(self) -> list[str]:
+        """The other nodes, but for those that hold their pressure."""
+        nodes = np.flatnonzero(~self.seen & ~self.layout.fixed)
+        return [self.layout.nodes[node].id for node in nodes]
+
+    def others(self, event: Event) -> list[Event]:
+        """Return all events but this one."""
+        return [other for other in self.events if other is not event]
+
+    def evidence(self, during: pw.Mask) -> Evidence:
+        """Return the evidence of these snapshots, less what the leaks' signatures do not hold."""
+        if (key := during.tobytes()) not in self._plain:
+            self._plain[key] = self.errors.evidence(during)
+        if self._leak_errors is None:
+            return self._plain[key]
+        if key not in self._current:
+            evidence = self._plain[key].widened(self._leak_errors)
+            nonlinear = np.where(np.isnan(self.residuals.anomalies), np.nan, self._nonlinear)
+            means = np.nan_to_num(self.residuals.points.means(nonlinear, during))
+            values = evidence.values - evidence.whiten(means[:, :, None])[:, 0]
+            self._current[key] = attrs.evolve(evidence, values=values)
+        return self._current[key]
+
+    def beside(self, during: pw.Mask, events: Sequence[Event]) -> pw.Array:
+        """Return the whitened signatures that these events have in some snapshots."""
+        weights = self.residuals.points.weights(during)
+        effects = [event.signature * (weights @ event.during)[:, None] for event in events]
+        stacked = np.stack(effects, axis=2) if effects else self.leaks[:, :, :0]
+        return self.evidence(during).whiten(stacked)
+
+    def test(self, signatures: pw.Array, during: pw.Mask, others: Sequence[Event]) -> Scores:
+        """Fit each of the signatures (points, k, suspects) beside the `others`."""
+        evidence = self.evidence(during)
+        return evidence.test(evidence.whiten(signatures), self.beside(during, others))
+
+    def unexplained(self, events: Sequence[Event]) -> pw.Array:
+        """Return the anomalies without the effect of these events."""
+        anomalies = self.residuals.anomalies - self._nonlinear
+        at = self.residuals.points.of_snapshot
+        for event in events:
+            anomalies -= event.size * event.signature[at] * event.during[:, None]
+        return anomalies
+
+    def p_values(self, kind: str, scores: Scores) -> pw.Array:
+        """Return the chance of such a score anywhere in the search for this kind of event."""
+        if kind == "sensor":
+            search, share, signs = self.sensors.size, 1 - LEAK_SHARE, np.sign(scores.sizes)
+        else:
+            search, share, signs = (
+                self.search_size,
+                LEAK_SHARE,
+                np.array(1 if kind == "leak" else -1),
+            )
+        return np.minimum(
+            attrs.evolve(scores, scores=signs * scores.scores).p_values(search) / share, 1.0
+        )
+
+    def best_sensor(self, during: pw.Mask, others: Sequence[Event]) -> Event:
+        """Return the sensor's error that best explains these snapshots."""
+        scores = self.test(self.sensors.signatures, during, others)
+        best = int(np.argmax(scores.likelihoods))
+        numbers = (
+            scores.sizes,
+            scores.deviations,
+            self.p_values("sensor", scores),
+            scores.likelihoods,
+        )
+        signature = self.sensors.signatures[:, :, best]
+        return Event("sensor", best, during, signature, *(float(n[best]) for n in numbers))
+
+    def best_outflows(
+        self, signatures: pw.Array, during: pw.Mask, others: Sequence[Event]
+    ) -> tuple[Event, Event]:
+        """Return the best leak and the best shortfall, at any node or halfway along any link."""
+        evidence, nodes = self.evidence(during), len(self.layout.nodes)
+        ends = np.vstack([np.arange(nodes).repeat(2).reshape(-1, 2), self.layout.ends])
+        whitened = evidence.whiten(signatures)
+        whitened = whitened[:, ends[:, 0]] / 2 + whitened[:, ends[:, 1]] / 2
+        scores = evidence.test(whitened, self.beside(during, others))
+        supplied = (signatures.any(axis=(0, 1)) | self.layout.fixed)[ends].all(axis=1)
+
+        def best(kind: Literal["leak", "shortfall"], sign: float) -> Event:
+            logs = np.where(supplied & (sign * scores.sizes > 0), scores.likelihoods, -np.inf)
+            if not np.isfinite(logs).any():
+                return Event(kind, 0, during, signatures[:, :, 0], 0.0, np.inf, 1.0, -np.inf)
+            place = int(np.argmax(logs))
+            # A place that the sensors hardly see needs an absurd flow, and must not sway the size.
+            weights = np.exp(logs - logs[place]) / scores.deviations**2
+            size = np.average(scores.sizes, weights=weights)
+            spread = scores.deviations**2 + (scores.sizes - size) ** 2
+            return Event(
+                kind,
+                int(ends[place, np.argmax(logs[ends[place]])]),
+                during,
+                signatures[:, :, ends[place]].mean(axis=2),
+                float(size),
+                float(np.sqrt(np.average(spread, weights=weights))),
+                float(self.p_values(kind, scores)[place]),
+                float(logs[place]),
+                places=Places.of(self.layout, logs[:nodes], logs[nodes:]),
+            )
+
+        return best("leak", 1.0), best("shortfall", -1.0)
+
+    def signatures(self, events: Sequence[Event]) -> tuple[pw.Array, pw.Array | None]:
+        """Return what `leak_signatures` gives with these events' outflows in the model."""
+        if not (leaks := [event for event in events if event.kind != "sensor"]):
+            return self.residuals.jacobian.demand, None
+        return leak_signatures(self.residuals, self._outflows(leaks), leaks[-1].during)
+
+    def refit(self) -> None:
+        """Put the leaks into the model and fit every event again, until they settle."""
+        for step in range(MOST_REFITS):
+            before = list(self.events)
+            self.leaks, self._leak_errors = self.signatures(before)
+            self._nonlinear = self._beyond_signatures()
+            self._current.clear()
+            for index, event in enumerate(before):
+                self.events[index] = attrs.evolve(self._fitted(event), p_value=event.p_value)
+            pairs = list(zip(before, self.events, strict=True))
+            if all(itertools.starmap(self._settled, pairs)) or step == MOST_REFITS - 1:
+                break
+            # Size and signature would otherwise chase each other.
+            self.events = [attrs.evolve(new, size=(new.size + old.size) / 2) for old, new in pairs]
+
+    def _settled(self, old: Event, new: Event) -> bool:
+        likely = new.places is None or old.suspect in self.layout.ends[new.places.holding()]
+        return likely and abs(new.size - old.size) <= SETTLED * abs(old.size)
+
+    def _fitted(self, event: Event) -> Event:
+        others, during = self.others(event), event.during
+        if event.kind == "sensor":
+            scores = self.test(event.signature[:, :, None], during, others)
+            return attrs.evolve(
+                event, size=float(scores.sizes[0]), deviation=float(scores.deviations[0])
+            )
+        if event.kind == "shortfall":
+            return self.best_outflows(self.leaks, during, others)[1]
+        constant, *hole = (
+            attrs.evolve(
+                self.best_outflows(self.leaks * growth[:, None, None], during, others)[0],
+                growth=growth,
+            )
+            for growth in pressure_growth(self.residuals, event.suspect, during)
+        )
+        return (
+            hole[0] if hole and hole[0].likelihood + _HOLE_ODDS > constant.likelihood else constant
+        )
+
+    def _outflows(self, leaks: Sequence[Event]) -> pw.Array:
+        outflows = np.zeros((len(self.residuals.points), len(self.layout.nodes)))
+        for leak in leaks:
+            outflows[:, leak.suspect] += abs(leak.size) * leak.growth  # a repaired leak did run
+        return outflows
+
+    def _beyond_signatures(self) -> pw.Array:
+        """Return what the leaks do in each snapshot beyond their signatures at its point."""
+        leaks = [event for event in self.events if event.kind == "leak"]
+        beyond, at = np.zeros(self._nonlinear.shape), self.residuals.points.of_snapshot
+        running = np.array([leak.during for leak in leaks], np.bool_).reshape(len(leaks), len(at)).T
+        for together in np.unique(running[running.any(axis=1)], axis=0) if leaks else ():
+            during = (running == together).all(axis=1)
+            outflows = self._outflows(list(itertools.compress(leaks, together)))
+            linear = np.einsum("pkn,pn->pk", self.leaks, outflows)[at]
+            beyond[during] = (leak_effects(self.residuals, outflows, during) - linear)[during]
+        return np.nan_to_num(beyond)
