@@ -87,6 +87,13 @@ def bursts() -> None:
             f"{r.values.min():.1f} to {r.values.max():.1f}" for r in (faulty, repair.readings)
         )
         repairs.append([site, dict(notes), f"{repair.replaced.sum()} of {len(faulty)}", *ranges])
+    day = pw.detect(None, load("CS1_burst"), baseline=load("CS1_history"), pfa=0.1)
+    assert day.case
+    assert day.estimate is not None
+    during = np.abs(day.case.readings.times % DAY / 3600 - 16) < 0.75
+    flows = (3600 * x[during].mean() for x in (day.case.readings.values, day.estimate))
+    leaks = sum(f.kind == "leak" for f in day.findings)
+    show("CS1's burst", ["Read (m3/h)", "Expected", "Leaks at pfa 0.1"], [[*flows, leaks]])
     show("Real bursts", ["Site", "Kind", "Note", "Start", "Detected", "End", "m3/h"], rows)
     show("Added faults", ["Site", "Findings", "Replaced", "Range before", "Range after"], repairs)
 

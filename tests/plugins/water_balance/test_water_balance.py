@@ -225,3 +225,25 @@ def test_the_report_ranks_the_districts_and_draws_the_band():
 def test_contract():
     check_method("water-balance", trials=2, duration="5d", baseline="10d", step="1h")
     check_method("daily-pattern")
+
+
+def test_daily_means_are_enough_and_give_one_finding():
+    frame, days = town()
+    frame["a"] += 2.0 * (days >= 40)
+    (leak,) = detect(frame.resample("D").mean()).findings
+    assert leak.size == pytest.approx(2.0, rel=0.1)
+
+
+def test_an_error_code_that_repeats_is_no_burst():
+    frame, _ = town(4)
+    frame.iloc[500:520] = 9999.0
+    repair = pw.repair(None, record(frame))
+    assert {finding.kind for finding in repair.result.findings} == {"sensor"}
+    assert repair.readings.values.max() < 20
+
+
+def test_a_stuck_or_reversed_meter_is_never_nothing_found():
+    frame, _ = town(3)
+    assert detect(0 * frame + 5).inconclusive
+    assert "counts backwards" in detect(-frame).inconclusive
+    assert not detect(-frame, districts="north:-a").inconclusive

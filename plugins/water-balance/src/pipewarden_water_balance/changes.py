@@ -160,7 +160,7 @@ def growth(nights: pw.Array, wander: Wander, typical: pw.Array) -> Change:
 
 
 def split_hour(excess: pw.Array, weight: pw.Array, size: float) -> int:
-    """Return the index of the first hour that is `size` higher, by weighted least squares."""
-    side = np.nan_to_num(weight * np.clip(excess / size - 0.5, -1, 1))
-    costs = np.cumsum(side) - side
-    return int(np.argmin(np.where(np.isnan(excess), np.inf, costs)))
+    """Return the first hour of (days, 24) that is `size` higher, by weighted least squares."""
+    missing = np.isnan(excess).ravel()
+    side = np.where(missing, 0, (weight * (excess / size - 0.5).clip(-1, 1)).ravel())
+    return int(np.where(missing, np.inf, side.cumsum() - side).argmin())

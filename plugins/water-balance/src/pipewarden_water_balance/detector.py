@@ -29,6 +29,7 @@ class WaterBalance(pw.ResumableDetector):
     """Finds bursts, new leaks and slow growth in each district's inflow; needs no model."""
 
     name: ClassVar[str] = "water-balance"
+    weighs_leaks: ClassVar[bool] = True
     default_accommodator: ClassVar[str] = "daily-pattern"
     state_classes: ClassVar[tuple[type, ...]] = (
         *(State, Monitor, History, Pattern, Wander),

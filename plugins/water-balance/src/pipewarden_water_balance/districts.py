@@ -48,15 +48,19 @@ class Balances:
 
     def consumption(self, readings: pw.Readings) -> pw.Array:
         """Return each district's consumption at each reading of the `sensors` but the first."""
-        flows = np.empty((len(readings) - 1, len(self.districts)))
+        flows = np.empty((len(readings) - 1, len(self.districts)), dtype=np.float32)
         flows[:, self.sole] = readings.values[1:, self.inlets] * self.signs
         for k in self.compound:
             district = self.districts[k]
-            flows[:, k] = (
-                district.consumption_between(readings)
-                if district.tanks
-                else district.inflow(readings)[1:]
-            )
+            if not district.tanks:
+                flows[:, k] = district.inflow(readings)[1:]
+                continue
+            # A level may be read less often than the flows.
+            own = readings.select([*district.meters, *district.tanks])
+            rows = np.flatnonzero(np.isfinite(own.values).all(axis=1))
+            flows[:, k] = np.nan
+            if len(rows) > 1:
+                flows[rows[1:] - 1, k] = district.consumption_between(own.rows(rows))
         return flows
 
 

@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
+import math
+
 import attrs
 import numpy as np
 
 import pipewarden as pw
-from pipewarden_water_balance import robust
 from pipewarden_water_balance.changes import Wander, fit_wander, split_hour
 from pipewarden_water_balance.pattern import (
     DAY,
     DAY_BEGINS,
     FEWEST_DAYS,
     HOUR,
+    QUIET_HOURS,
     WEEK,
     Pattern,
     fit_pattern,
@@ -55,13 +57,14 @@ class History:
         def unknown(*shape: int) -> pw.Array:
             return np.full((*shape, districts), np.nan, dtype=np.float32)
 
+        quietest = np.zeros((QUIET_HOURS, districts), dtype=np.intp)
         return cls(
             unknown(MEMORY, 24),
             np.zeros(MEMORY, dtype=np.intp),
             np.zeros(MEMORY),
             unknown(MEMORY),
-            np.zeros((MEMORY, districts)),
-            Pattern(unknown(WEEK, 24), unknown(24), unknown(24), unknown(24), unknown()),
+            np.zeros((MEMORY, districts), dtype=np.float32),
+            Pattern(unknown(WEEK, 24), unknown(24), unknown(24), unknown(24), quietest, unknown()),
             Wander(unknown(), unknown()),
         )
 
@@ -111,18 +114,21 @@ class History:
     def moment_of_step(self, district: int, days: int, before: float, size: float) -> float:
         """Return the hour of the last `days` at which the flow stepped by `size` from `before`."""
         use = self.pattern.use[self.days[-days:] % WEEK, :, district]
-        excess = (self.hours[-days:, :, district] - use - before).ravel()
-        weight = np.tile(self.pattern.spread[:, district] ** -2, days)
+        excess = self.hours[-days:, :, district] - use - before
+        weight = self.pattern.spread[:, district] ** -2
         day, hour = divmod(split_hour(excess, weight, size), 24)
         return float(self.starts[day - days] + hour * HOUR)
 
     def is_sharp(self, district: int, start: float, size: float) -> bool:
         """Tell a rise that came at once from one that goes on as the days before did."""
         after = MEMORY - max(self.days_since(start), 1)
-        nights = self.nights[:, district]
-        before = robust.latest(nights[: after - 1], 1)
-        jump = robust.mean(nights[after : after + 1]) - before
-        earlier = (before - robust.latest(nights[: after - 5], 1)) / 2
+        nights = self.nights[:, district].tolist()
+
+        def last_known(stop: int) -> float:
+            return next((flow for flow in nights[stop - 1 :: -1] if not math.isnan(flow)), math.nan)
+
+        before = last_known(max(after - 1, 1))
+        jump, earlier = nights[after] - before, (before - last_known(max(after - 5, 1))) / 2
         return not (jump < _MOST * size or jump < _ABRUPT * earlier)
 
     def days_since(self, time: float) -> int:
@@ -131,7 +137,7 @@ class History:
 
     def add_leakage(self, district: int, start: float, size: float) -> None:
         """Note a change in the reported leakage from `start` on."""
-        self.leakage[self._first_day(start) :, district] += size
+        self.leakage[min(self._first_day(start), MEMORY - 1) :, district] += size
 
     def add_growth(self, district: int, days: int, size: float) -> None:
         """Note a rise between the middle of the week that began `days` ago and that of the last."""

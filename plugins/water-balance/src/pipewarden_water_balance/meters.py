@@ -17,6 +17,7 @@ _SPIKE = 5.0  # times the spread of the moves from one reading to the next
 _SLOW_SPIKE = 3.0  # times as much where readings are hourly, since an hour's draw may be real
 _SLOW_STEP = HOUR / 2
 _LEARNING = 0.2  # the weight of each new day in that spread
+_RARE = 0.1
 _FEWEST_MOVES = 5
 _LEAST_MOVE = 0.02  # of the root of the mean flow, for a meter that rests most of the day
 
@@ -24,6 +25,7 @@ NOTES = {
     "frozen": "flat line",
     "negative": "negative flow",
     "zero": "reads zero",
+    "range": "stuck out of range",
     "spike": "spikes",
 }
 
@@ -33,17 +35,20 @@ class MeterCheck:
     """The `faults` so far by kind, and what is kept of each meter's past to find more.
 
     `tail` holds the times and values of its last readings, and `moves` the spread of its moves.
+    `counts` are those of its rows and of its negative readings.
     """
 
     habits: pw.Array | None
     tail: pw.Array
     moves: pw.Array
+    counts: pw.Indices
     faults: dict[str, list[Episode]] = attrs.field(factory=lambda: {kind: [] for kind in NOTES})
 
     @classmethod
     def start(cls, meters: int) -> MeterCheck:
         """Begin with no past."""
-        return cls(None, np.full((2, 2 * _NEIGHBOURS, meters), np.nan), np.full(meters, np.nan))
+        tail = np.full((2, 2 * _NEIGHBOURS, meters), np.nan)
+        return cls(None, tail, np.full(meters, np.nan, np.float32), np.zeros((2, meters), np.intp))
 
     def fork(self) -> MeterCheck:
         """Return a copy that may check more readings and leave this one as it is."""
@@ -62,6 +67,18 @@ class MeterCheck:
         self.faults["frozen"] = merge_episodes([*self.faults["frozen"], *episodes])
         return frozen
 
+    def negative(self, below_zero: pw.Mask) -> pw.Mask:
+        """Return those of a day's negative readings that are too rare to be a flow that turns."""
+        before = self.counts
+        self.counts = before + np.stack(
+            [np.full(before.shape[1], len(below_zero)), below_zero.sum(axis=0)]
+        )
+        if not below_zero.any():
+            return below_zero
+        rows = before[0] + np.arange(1, len(below_zero) + 1)[:, None]
+        rare = before[1] + below_zero.cumsum(axis=0) <= _RARE * rows
+        return np.asarray(below_zero & rare)
+
     def note(self, kind: str, times: pw.Array, faulty: pw.Mask) -> None:
         """Note one day's readings that are faulty at first sight."""
         for meter in np.flatnonzero(faulty.any(axis=0)).tolist():
@@ -76,7 +93,9 @@ class MeterCheck:
         A meter's first day sets its limit, and is judged once that day is `closed`.
         """
         # Customers draw at random, so noise grows as the root of the flow, and the root's is even.
-        roots = np.vstack([self.tail[1], np.copysign(np.sqrt(np.abs(values)), values)])
+        roots = np.vstack(
+            [self.tail[1], np.copysign(np.sqrt(np.abs(values)), values)], dtype=np.float32
+        )
         stamps = np.vstack([self.tail[0], np.broadcast_to(times[:, None], values.shape)])
         if len(gappy := np.flatnonzero(np.isnan(roots).any(axis=0))):
             order = np.argsort(np.isfinite(roots[:, gappy]), axis=0, kind="stable")

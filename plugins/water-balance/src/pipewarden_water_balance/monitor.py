@@ -82,7 +82,7 @@ class Monitor:
             steady=np.full(count, MEMORY),
             sizing=np.zeros(count, dtype=np.bool_),
             bursting=np.zeros(count, dtype=np.intp),
-            last_flows=np.full(count, np.nan),
+            last_flows=np.full(count, np.nan, dtype=np.float32),
         )
 
     def fork(self) -> Monitor:
@@ -116,8 +116,8 @@ class Monitor:
 
     def test_readings(
         self, times: pw.Array, flows: pw.Array, expected: Expectation, limits: Limits
-    ) -> None:
-        """Open and close the bursts in one day's readings, or in its first ones."""
+    ) -> pw.Indices:
+        """Open and close the bursts in a day's readings, and count those that could be judged."""
         night, spread = expected.night, expected.spread
         typical, excess = self.history.typical, flows - expected.flow
         # Any day may be a holiday, or a working day, so a burst must exceed every weekday's flow.
@@ -130,7 +130,7 @@ class Monitor:
                 held = hold_gaps(times, excess, np.full((2, len(typical)), np.nan), HOUR)
             shared = beyond_peers(held[suspect], spread[suspect], typical, held[suspect])
             scores[suspect] = np.minimum(scores[suspect], shared)
-        scores[excess < limits.smallest] = 0
+        scores[(excess < limits.smallest) & (scores > 0)] = 0
         # A meter that sticks while use falls would look like a burst until it is known as frozen.
         scores[flows == np.vstack([self.last_flows, flows[:-1]])] = np.nan
         self.last_flows = flows[-1].copy()
@@ -155,6 +155,7 @@ class Monitor:
                     ):
                         self.bursting[district], waiting[district] = 0, row + 1
                         break
+        return robust.count(scores)
 
     def _burst_starts(
         self, times: pw.Array, excess: pw.Array, scores: pw.Array, read: pw.Mask, limits: Limits

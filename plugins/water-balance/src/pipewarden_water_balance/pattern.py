@@ -23,6 +23,7 @@ _OUTLIER = 2.5  # spreads, beyond which an hour counts no further (Huber)
 _MEDIAN_ERROR = 0.6745  # of a Gaussian, in standard deviations
 _RESOLUTION = 0.005  # of the mean flow: no meter is trusted further, however smooth its record
 _USE_ERROR = 0.05  # the weather moves use by about this share, all day long
+QUIET_HOURS = 12
 _CLEARLY_LESS = 0.7
 _LEAST_WEIGHT = 0.4  # of a whole day's, for a day to have a night flow
 
@@ -35,34 +36,38 @@ def day_numbers(wall_times: pw.Array) -> pw.Indices:
 def hourly_means(wall_times: pw.Array, flows: pw.Array) -> pw.Array:
     """Return the mean flow in each hour of one day's readings, (24, districts)."""
     hours = ((wall_times - DAY_BEGINS) % DAY // HOUR).astype(np.intp)
-    member = (hours == np.arange(24)[:, None]).astype(np.float64)
+    member = (hours == np.arange(24)[:, None]).astype(flows.dtype)
     missing = np.isnan(flows)
-    return robust.ratio(member @ np.where(missing, 0, flows), member @ ~missing)
+    return robust.ratio(
+        member @ np.where(missing, 0, flows), member @ (~missing).astype(flows.dtype)
+    )
 
 
 @attrs.frozen(eq=False)
 class Pattern:
     """`use` (7, 24, districts) above the night flow, with each hour's `spread` and `weight`.
 
-    `busiest` is each hour's highest use on any weekday, and `typical` the mean flow. All are NaN
-    for a district that has too few days.
+    `busiest` is each hour's highest use on any weekday, `quietest` lists the hours of least spread,
+    and `typical` is the mean flow. All are NaN for a district that has too few days.
     """
 
     use: pw.Array
     busiest: pw.Array
     spread: pw.Array
     weight: pw.Array
+    quietest: pw.Indices
     typical: pw.Array
 
     def night_flows(self, hours: pw.Array, days: pw.Indices) -> pw.Array:
         """Estimate the night flow of (days, 24, districts) from all hours, weekday corrected."""
-        excess = np.moveaxis(hours - self.use[days % WEEK], 1, 0)
-        weight = np.where(np.isnan(excess), 0, self.weight[:, None])
-        total, limit = weight.sum(axis=0), _OUTLIER * self.spread[:, None]
-        night = robust.median(excess)
-        for _ in range(2):
-            pull = np.where(weight > 0, weight * np.clip(excess - night, -limit, limit), 0)
-            night = night + robust.ratio(pull.sum(axis=0), total)
+        excess, limit = hours - self.use[days % WEEK], _OUTLIER * self.spread
+        # One step of Huber's estimate, from the median of the quietest hours.
+        start = robust.median(np.moveaxis(excess[:, self.quietest, np.arange(len(limit.T))], 1, 0))
+        pull = np.minimum(np.maximum(excess - start[:, None], -limit), limit)
+        there = pull == pull
+        pull[~there] = 0
+        total = np.einsum("dhk,hk->dk", there.astype(pull.dtype), self.weight)
+        night = start + robust.ratio(np.einsum("dhk,hk->dk", pull, self.weight), total)
         return np.where(total >= _LEAST_WEIGHT, night, np.nan)
 
     def use_at(self, wall_times: pw.Array, centre: float) -> pw.Array:
@@ -74,9 +79,13 @@ def interpolate(cycle: pw.Array, wall_times: pw.Array, centre: float) -> pw.Arra
     """Read the hourly values of a day or a week at any times."""
     position = (wall_times - DAY_BEGINS - centre) / HOUR
     hour = np.floor(position).astype(np.intp)
-    now, later = cycle[hour % len(cycle)], cycle[(hour + 1) % len(cycle)]
-    values = now + (position - hour).astype(cycle.dtype)[:, None] * (later - now)
-    return np.where(np.isnan(values), now, values)
+    hours = np.arange(hour.min(), hour.max() + 2)
+    nearby = cycle[hours % len(cycle)]
+    slopes = np.diff(nearby, axis=0)
+    slopes[np.isnan(slopes)] = 0
+    values = slopes[hour - hours[0]]
+    values *= (position - hour).astype(cycle.dtype)[:, None]
+    return np.asarray(values + nearby[hour - hours[0]])
 
 
 def fit_pattern(hours: pw.Array, days: pw.Indices) -> Pattern:
@@ -105,7 +114,9 @@ def fit_pattern(hours: pw.Array, days: pw.Indices) -> Pattern:
     daily = usual + season
     daily = daily - robust.mean(np.sort(daily, axis=0)[:_NIGHT_HOURS]) + 0 * typical
     use = daily + weekly
-    return Pattern(use, use.max(axis=0), spread, _weights(errors, spread, daily, typical), typical)
+    weight = _weights(errors, spread, daily, typical)
+    quietest = np.argsort(spread, axis=0, kind="stable")[:QUIET_HOURS]
+    return Pattern(use, use.max(axis=0), spread, weight, quietest, typical)
 
 
 def _weights(errors: pw.Array, spread: pw.Array, use: pw.Array, typical: pw.Array) -> pw.Array:

@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 import pipewarden as pw
+from pipewarden_water_balance import robust
 from pipewarden_water_balance.bursts import SHORT_RUN
 from pipewarden_water_balance.districts import Balances
 from pipewarden_water_balance.figures import figures, volume_unit
 from pipewarden_water_balance.leaks import Leak
 from pipewarden_water_balance.meters import NOTES
-from pipewarden_water_balance.pattern import DAY, FEWEST_DAYS
+from pipewarden_water_balance.pattern import DAY, FEWEST_DAYS, WEEK
 from pipewarden_water_balance.walk import State, Trace
 
 _NO_RATE = (
@@ -39,10 +42,9 @@ def result_of(
         trace.flags[first:stop, episode.subject] = True
     known = {id_: column for column, id_ in enumerate(case.readings.ids)}
     columns = np.array([known[id_] for id_ in balances.sensors])
-    flags = np.zeros(case.readings.values.shape, dtype=np.bool_)
-    flags[:, columns] = trace.flags & np.isfinite(readings.values)
-    estimate = np.full(flags.shape, np.nan)
-    estimate[:, columns[balances.inlets]] = trace.expected[:, balances.sole] * balances.signs
+    flags = _in_columns(trace.flags & np.isfinite(readings.values), columns, len(known), False)
+    expected = trace.expected[:, balances.sole] if balances.compound else trace.expected
+    estimate = _in_columns(expected * balances.signs, columns[balances.inlets], len(known), np.nan)
 
     inconclusive, warnings = _limits_of_sight(balances, state, now)
     if inconclusive and findings:
@@ -57,6 +59,15 @@ def result_of(
         flags=flags,
         inconclusive=inconclusive,
     )
+
+
+def _in_columns(values: Any, columns: pw.Indices, width: int, fill: float) -> Any:
+    """Return a table of this width, with the values in these of its columns."""
+    if np.array_equal(columns, np.arange(width)):
+        return values
+    table = np.full((len(values), width), fill, dtype=values.dtype)
+    table[:, columns] = values
+    return table
 
 
 def _leak_finding(
@@ -119,7 +130,15 @@ def _limits_of_sight(balances: Balances, state: State, now: float) -> tuple[str,
             "days of sound readings, and a burst takes three readings more. Give a longer record, "
             "or normal days with --baseline."
         ), []
-    warnings = []
+    history, warnings = state.monitor.history, []
+    backwards = robust.mean(robust.mean(history.hours[-WEEK:])) < -history.typical / 2
+    if turned := names[backwards].tolist():
+        warnings.append(
+            f"No leak could have been found in {pw.listed(turned)}, whose inflow is negative. "
+            "If a meter counts backwards, turn it with --set districts=NAME:-METER."
+        )
+        if backwards.all():
+            return warnings[0], []
     if blind := names[state.judged == 0].tolist():
         warnings.append(
             f"No leak could have been found in {pw.listed(blind)}, which needs {FEWEST_DAYS} days "
@@ -130,7 +149,7 @@ def _limits_of_sight(balances: Balances, state: State, now: float) -> tuple[str,
     if state.judging_from > state.first + DAY:
         days = round((state.judging_from - state.first) / DAY)
         warnings.append(f"The first {days} days were taken as normal, to learn from.")
-    lost = np.isnan(state.monitor.history.nights[-_STEP_DAYS - 1 :]).all(axis=0)
+    lost = np.isnan(history.nights[-_STEP_DAYS - 1 :]).all(axis=0)
     if silent := names[lost & (state.judged > 0)].tolist():
         warnings.append(f"The last days of {pw.listed(silent)} have too few readings to be judged.")
     return "", warnings

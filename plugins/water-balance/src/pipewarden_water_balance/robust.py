@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from statistics import NormalDist
 
 import numpy as np
@@ -27,6 +28,11 @@ def ratio(above: pw.Array, below: pw.Array | pw.Indices) -> pw.Array:
 
 def quantile(values: pw.Array, share: float) -> pw.Array:
     """Return an interpolated quantile, many times faster than `np.nanquantile`."""
+    if values.ndim == 1:
+        known = sorted(value for value in values.tolist() if not math.isnan(value)) or [math.nan]
+        whole, part = divmod(share * (len(known) - 1), 1)
+        low, high = known[int(whole)], known[int(whole) + (part > 0)]
+        return np.asarray(low + part * (high - low))
     position = share * np.maximum(count(values) - 1, 0).ravel()
     ordered = np.sort(values.reshape(len(values), -1), axis=0)
     lower, columns = position.astype(np.intp), np.arange(len(position))

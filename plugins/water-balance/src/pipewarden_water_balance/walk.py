@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from itertools import pairwise
 
 import attrs
@@ -9,30 +10,33 @@ import numpy as np
 
 import pipewarden as pw
 from pipewarden.analysis import running
-from pipewarden_water_balance import robust
 from pipewarden_water_balance.districts import Balances
 from pipewarden_water_balance.history import History
 from pipewarden_water_balance.meters import MeterCheck
 from pipewarden_water_balance.monitor import Expectation, Limits, Monitor
-from pipewarden_water_balance.pattern import day_numbers
+from pipewarden_water_balance.pattern import DAY, day_numbers
 
 _METER_ERROR = 0.005  # of what passes through a district: a smaller imbalance is the meters' own
 _FORGETTING = 0.95
-_SURELY_FLOWING = 4.0  # spreads above zero, at which a meter that reads zero is wrong
+_NEVER_IDLE = 2.0  # spreads above zero all week long: such a district's meter cannot read zero
+_SURELY_FLOWING = 4.0  # spreads above zero, at which any meter is wrong to stay at zero
+_OUT_OF_RANGE = 10.0  # mean flows: a value that repeats up there is an error code
 
 
 @attrs.define(eq=False)
 class State:
     """Everything up to the end of the last whole day.
 
-    `last_row` is the time and values of its last reading. `judged` counts each district's readings
-    that could be held against a pattern: none from the `first` of the record to `judging_from`.
+    `last_row` is the time and sound values of its last row, and `last_read` that row as it came.
+    `judged` counts each district's readings that could be held against a pattern: none from the
+    `first` of the record to `judging_from`.
     `passing` is the flow through each district's meters on the busiest of the recent days.
     """
 
     monitor: Monitor
     meters: MeterCheck
     last_row: pw.Array
+    last_read: pw.Array
     judged: pw.Indices
     passing: pw.Array
     first: float = np.nan
@@ -66,6 +70,7 @@ def learn_baseline(balances: Balances, baseline: pw.Readings | None) -> State:
         Monitor.start(History.empty(count)),
         MeterCheck.start(sensors),
         np.full(1 + sensors, np.nan),
+        np.full(sensors, np.nan),
         np.zeros(count, dtype=np.intp),
         np.zeros(count),
     )
@@ -99,7 +104,7 @@ def judge(
     return latest, float(readings.times[last_day]), walk.trace
 
 
-@attrs.frozen(eq=False)
+@attrs.frozen(eq=False, slots=False)
 class _Walk:
     """A pass over the readings of `balances.sensors`; without a `score` it only learns."""
 
@@ -108,11 +113,17 @@ class _Walk:
     trace: Trace
     score: float | None = None
     smallest: float = 0.0
-    noise: pw.Array = attrs.field(init=False)
 
-    @noise.default
-    def _noise_of_inlets(self) -> pw.Array:
-        return self.readings.sigmas[self.balances.inlets]
+    @cached_property
+    def noise(self) -> pw.Array:
+        return self.readings.sigmas
+
+    @cached_property
+    def signs(self) -> pw.Array:
+        """The sign of each meter that measures a district by itself, and 0 for other sensors."""
+        signs = np.zeros(len(self.balances.sensors))
+        signs[self.balances.inlets] = self.balances.signs
+        return signs
 
     def days(self, state: State, first: int, stop: int) -> None:
         if first == stop:
@@ -142,8 +153,7 @@ class _Walk:
         values = self._screen(state, rows, expected, closed)
         flows = self._consumption(state, times, values)
         if limits:
-            monitor.test_readings(times, flows, expected, limits)
-            state.judged += robust.count(flows + expected.flow)
+            state.judged += monitor.test_readings(times, flows, expected, limits)
             if np.isnan(state.judging_from) and state.judged.any():
                 state.judging_from = float(times[0])
             trace.flows[rows], trace.expected[rows] = flows, expected.flow
@@ -167,26 +177,41 @@ class _Walk:
         """
         balances, meters, flags = self.balances, state.meters, self.trace.flags
         times, values = self.readings.times[rows], self.readings.values[rows]
-        if (inflows := values[:, balances.inlets] * balances.signs).size and not (
-            inflows > 0
-        ).all():
-            zero = (inflows == 0) & (expected.flow > _SURELY_FLOWING * expected.spread)[
-                :, balances.sole
-            ]
-            for kind, wrong in (("negative", inflows < -self.noise), ("zero", zero)):
-                faulty = np.zeros(values.shape, dtype=np.bool_)
-                faulty[:, balances.inlets] = wrong
+        for kind, faulty in self._implausible(state, times, values, expected).items():
+            if faulty.any():
                 meters.note(kind, times, faulty)
                 flags[rows] |= faulty
         values = np.where(flags[rows], np.nan, values)
         # A pump that runs or rests for a reading or two makes no spike.
-        steady = values.copy()
+        steady = values.astype(np.float32)
         for column in balances.others.tolist():
             steady[~running(self.readings.channels[column], values[:, column]), column] = np.nan
         at, spiked = meters.spikes(times, steady, closed)
         here = at >= self.readings.times[0]
         flags[np.searchsorted(self.readings.times, at[here]), spiked[here]] = True
         return values
+
+    def _implausible(
+        self, state: State, times: pw.Array, values: pw.Array, expected: Expectation
+    ) -> dict[str, pw.Mask]:
+        """Mark, by kind of fault, what the only meter of a district cannot have read."""
+        balances, pattern = self.balances, state.monitor.history.pattern
+
+        def by_sensor(by_district: pw.Array) -> pw.Array:
+            table = np.full((*by_district.shape[:-1], values.shape[1]), np.nan)
+            table[..., balances.inlets] = by_district[..., balances.sole]
+            return table
+
+        faults = {"negative": state.meters.negative(values * self.signs < -self.noise)}
+        if (zero := values == 0).any():
+            lowest = (expected.night + pattern.use - _NEVER_IDLE * pattern.spread).min(axis=(0, 1))
+            flowing = by_sensor(expected.flow - _SURELY_FLOWING * expected.spread) > 0
+            all_day = np.logical_and.accumulate(zero) & (times - times[0] >= DAY / 2)[:, None]
+            faults["zero"] = zero & ((by_sensor(lowest) > 0) | (flowing & all_day))
+        if (huge := np.abs(values) > _OUT_OF_RANGE * by_sensor(pattern.typical)).any():
+            faults["range"] = huge & (values == np.vstack([state.last_read, values[:-1]]))
+        state.last_read = values[-1].copy()
+        return faults
 
     def _consumption(self, state: State, times: pw.Array, values: pw.Array) -> pw.Array:
         before, state.last_row = state.last_row, np.append(times[-1], values[-1])
