@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 
 import pipewarden as pw
-from harness import shared, show
+from harness import shared, show, timed
 from pipeline_cases import SimulatedLine, paper_line, random_line
+from pipewarden_gas.pipeline.model import GasPipeline
 
 _HOUR = 3600.0
 SEEDS = range(5000, 5100)
@@ -142,4 +145,28 @@ def sensitivity() -> None:
     print(pw.detect(line.model, line.readings(np.random.default_rng(0))).note)
 
 
-PARTS = {"case": reference_case, "pipelines": random_pipelines, "sensitivity": sensitivity}
+class _NoLeaks(GasPipeline):
+    leak_places = None  # type: ignore[assignment]
+
+
+def speed() -> None:
+    """Time the detector with its search for leaks, and on the same model without that capability."""
+    rows = []
+    for name, record in (("sparse", "healthy"), ("leak", "leaking"), ("dense", "faulty")):
+        folder = shared() / "cases" / f"gas-pipeline-{name}"
+        model = pw.load_network(folder / "pipeline.toml")
+        assert isinstance(model, GasPipeline)
+        readings = pw.load_readings(folder / f"{record}.csv", sensors=folder / "sensors.csv")
+        models = model, _NoLeaks(model.name, model.pipe, model.schedule)
+        turns = [[timed(partial(pw.detect, m, readings))[0] for m in models] for _ in range(7)]
+        both, sensors = np.min(turns, axis=0)
+        rows.append((name, both, sensors, both / sensors))
+    show("Speed", ["Case", "Seconds", "Without leaks", "Ratio"], rows)
+
+
+PARTS = {
+    "case": reference_case,
+    "pipelines": random_pipelines,
+    "sensitivity": sensitivity,
+    "speed": speed,
+}

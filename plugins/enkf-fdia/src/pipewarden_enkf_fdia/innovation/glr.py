@@ -14,6 +14,7 @@ from typing import Any
 import attrs
 import numba
 import numpy as np
+from scipy.linalg.blas import dgemm
 
 import pipewarden as pw
 from pipewarden_enkf_fdia.filtering import TOLERANCE
@@ -106,9 +107,8 @@ class GlrSums:
         if update.innovations @ update.innovations > len(update.innovations) + _GLARING:
             self.expired[self.kind < DRIFT] = True
         _accumulate(self._arrays(), update.innovations, direct, traces, errors, manoeuvres)
-        errors -= traces @ update.gain.T
-        self.errors = errors
-        self.information += traces @ traces.T
+        self.errors = _add_product(errors, traces, -update.gain)
+        self.information = _add_product(self.information, traces, traces)
         _rescore(self._arrays())
 
     def combine(self, rows: slice, weights: pw.Array, sources: slice) -> None:
@@ -145,6 +145,11 @@ class GlrSums:
 
 
 _Arrays = tuple[Any, ...]
+
+
+def _add_product(total: pw.Array, left: pw.Array, right: pw.Array) -> pw.Array:
+    """Return `total + left @ right.T`, in place: a temporary this large costs as much again."""
+    return np.asarray(dgemm(1.0, right.T, left.T, 1.0, total.T, trans_a=1, overwrite_c=1)).T
 
 
 @numba.njit(cache=True, error_model="numpy", fastmath={"reassoc", "contract"})

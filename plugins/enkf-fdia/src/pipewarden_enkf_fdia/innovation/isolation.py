@@ -18,10 +18,10 @@ from pipewarden_enkf_fdia.innovation.glr import JUMP, LEAK, MANOEUVRE, GlrSums
 from pipewarden_enkf_fdia.innovation.kalman import ExtendedKalmanFilter
 from pipewarden_enkf_fdia.innovation.leaks import DAY, LeakSearch
 from pipewarden_enkf_fdia.innovation.selection import (
-    MANOEUVRED,
     AcceptedChange,
     accept_alternative,
     accept_changes,
+    acceptance_scores,
     clear_sensor,
     find_alternative,
 )
@@ -30,7 +30,7 @@ FEWEST_ROWS = 5
 """So many rows tell the step of a record, even with a gap among them."""
 _SHARES = 8
 """Each sensor's three tests, one of which also searches over onsets, get two thirds of `pfa`."""
-_MOST_PLACES = 11
+_MOST_PLACES = 9
 """A leak is sought at a place for each site with sensors and two more, but at most at so many."""
 _LARGEST_LEAK = 300.0
 """Sigmas of the best flow meter, which is several times the flow. More is a wild reading."""
@@ -42,6 +42,8 @@ _PATIENCE, _CONVINCING = 60, 3
 """After these rows a suspect is cleared unless its standard score keeps rising towards this."""
 _NEAR_ZERO = 2.5
 """Standard deviations within which an offset may be gone."""
+_POSTPONEMENTS = 10
+"""Rows in which a sensor's fault must show that it is no leak, or give way to one."""
 _UNCHECKED = 0.8
 """An offset that is uncertain by more sigmas than this is not held in place by other sensors."""
 _OVER, _HOLD = 3, 15
@@ -70,6 +72,7 @@ class SuspectSensor:
     walk: float = _SUSPECT_WALK / 2
     score: float = 0.0
     episode: FaultEpisode | None = None
+    postponed: int = 0
     _waited: int = 0
     _good: int = 0
 
@@ -200,7 +203,7 @@ class InnovationFilter(SequentialFilter):
         if leaks:
             leaks.set_rate(self._pfa, seconds)
             leaks.locate(sums, kalman)
-        if sums.score.max() > MANOEUVRED:
+        if (sums.score > acceptance_scores(sums)).any():
             possible = leaks.possible(sums) if leaks else False
             changes, claim = accept_changes(sums, kalman, possible, faulty, self._inlet())
             for change in changes:
@@ -239,6 +242,8 @@ class InnovationFilter(SequentialFilter):
         onset = self.progress.row - change.age + 1
         if change.kind == MANOEUVRE:
             state.kalman.note_manoeuvre(change.subject, change.size)
+            if self.leaks:
+                self.leaks.calm_rows = 0
             self.manoeuvres.append((onset, change.subject, change.size))
         else:
             suspect = SuspectSensor(change.subject, onset, change.rivals)
@@ -255,7 +260,9 @@ class InnovationFilter(SequentialFilter):
                 # An offset that other sensors hardly check can soak up a leak unnoticed.
                 leaks = state.sums.kind == LEAK
                 if sensor != self._inlet() and find_alternative(state.sums, kalman, sensor, leaks):
-                    clear_sensor(state.sums, kalman, suspects.pop(sensor).sensor)
+                    suspect.postponed += 1
+                    if suspect.postponed > _POSTPONEMENTS:
+                        clear_sensor(state.sums, kalman, suspects.pop(sensor).sensor)
                     continue
                 for change in accept_alternative(state.sums, kalman, sensor):
                     self._note(state, change)

@@ -29,7 +29,9 @@ _PATIENCE, _PLAIN = 1.5 * HOUR, 400.0
 """A meter has until a leak is this old, or has this score, to prove that it is the one at fault.
 A step explains at most 8/9 of a drift, so by that score a drift leads clearly."""
 _FEWEST_ROWS = 3
-"""A leak that is gone in fewer rows was a spike."""
+"""A leak that is gone in fewer rows was a spike, or the misfit of a sudden manoeuvre."""
+_CONFIRMING = 4.0
+"""Standard deviations that its size must still have then."""
 NEAR_ZERO, _HOLD = 2.5, 15
 """A leak within these standard deviations of nothing, for these rows, has stopped."""
 _DAILY_CHANGE = 0.1
@@ -79,7 +81,7 @@ class LeakSearch:
     each of the model's `places` in one of them, and a row of `tried` in a place tried. Leaks under
     `smallest` are not reported, and those over `largest` are not believed. `resolution` has a row
     for each of the `HORIZONS`: how many have passed, and the sum of the standard deviation of a
-    leak at the worst place at their ends.
+    leak at the worst place at their ends. `calm_rows` counts the rows since the last manoeuvre.
     """
 
     places: pw.Array
@@ -91,6 +93,7 @@ class LeakSearch:
     onsets: pw.Array = attrs.Factory(lambda: np.zeros(_ONSETS))
     resolution: pw.Array = attrs.Factory(lambda: np.zeros((len(HORIZONS), 2)))
     threshold: float = np.inf
+    calm_rows: int = 0
     current: LeakEpisode | None = None
     over: list[LeakEpisode] = attrs.Factory(list)
     _first: int = 0
@@ -137,7 +140,8 @@ class LeakSearch:
         if not (leak := self.current):
             return 0.0
         leak.walk *= np.exp(-seconds / HOUR)
-        return float(seconds * (leak.walk + (_DAILY_CHANGE * leak.size) ** 2 / DAY))
+        growth = 0.0 if leak.detected is None else leak.walk
+        return float(seconds * (growth + (_DAILY_CHANGE * leak.size) ** 2 / DAY))
 
     def renew_onset(self, sums: GlrSums, time: float, seconds: float) -> None:
         """Give up the least useful onset for one at the start of the step that ends at `time`."""
@@ -209,7 +213,9 @@ class LeakSearch:
             )
         change = self._take_in(sums, kalman, rows, weights, probability, sizes)
         if leak is self.current or claim.contested:  # It may well be growing.
-            leak.walk += change**2 / max(time - start, HOUR)
+            leak.walk += (change if leak is self.current else change / 2) ** 2 / max(
+                time - start, HOUR
+            )
         if change < 0:
             leak.rows = 0
         leak.fell_at = start if change < 0 else None
@@ -259,6 +265,7 @@ class LeakSearch:
         self, sums: GlrSums, kalman: ExtendedKalmanFilter, time: float, seconds: float, armed: bool
     ) -> None:
         """Take note of the leak's size after a row: raise the alarm, or see that it has stopped."""
+        self.calm_rows += 1
         if not (leak := self.current):
             return
         size = float(kalman.state[kalman.size])
@@ -270,7 +277,8 @@ class LeakSearch:
             leak.rows_gone += 1
         else:
             leak.size, leak.deviation, leak.rows_gone, leak.last = size, deviation, 0, time
-        lasting = armed and leak.rows > _FEWEST_ROWS
+        lasting = armed and min(leak.rows, self.calm_rows) > _FEWEST_ROWS
+        lasting &= size > _CONFIRMING * deviation
         if leak.detected is None and lasting and size > self.smallest + NEAR_ZERO * deviation:
             leak.detected, leak.location = time, self.quantiles(leak, [0.5])[0]
         if leak.rows_gone >= (_FEWEST_ROWS if leak.detected is None else _HOLD):
@@ -310,20 +318,25 @@ def _normalise(log_probability: pw.Array) -> pw.Array:
 
 @numba.njit(cache=True, error_model="numpy")
 def _least_useful(ages: pw.Array, seconds: float, evidence: pw.Array, scores: pw.Array) -> int:
-    """Return the onset whose loss costs least: its neighbours are close in age, its score low."""
-    count, cheapest, least = len(scores) // len(ages), 0, np.inf
+    """Return the onset whose loss costs least: its neighbours are close in age, its score low.
+
+    The best is never given up, and nor are those of the `HORIZONS`.
+    """
+    count, best = len(scores) // len(ages), np.zeros(len(ages))
+    for row in range(len(HORIZONS) * count, len(scores)):
+        score = scores[row] if evidence[row] > 0 else scores[row] / 2
+        best[row // count] = max(best[row // count], score)
+    cheapest, least, kept = len(HORIZONS), np.inf, np.argmax(best)
     for k in range(len(HORIZONS), len(ages)):
-        younger, older, score = 0.0, _OLDEST, 0.0
-        for other in range(len(ages)):
+        younger, older = 0.0, _OLDEST
+        if ages[k] > _OLDEST:
+            return k
+        for other in range(len(HORIZONS), len(ages)):
             if ages[other] < ages[k]:
                 younger = max(younger, ages[other])
             elif other != k:
                 older = min(older, ages[other])
-        for row in range(k * count, (k + 1) * count):
-            score = max(score, scores[row] if evidence[row] > 0 else scores[row] / 2)
-        cost = (1 + score) * np.log((older + seconds) / (younger + seconds))
-        if ages[k] > _OLDEST:
-            return k
-        if cost < least:
+        cost = (1 + best[k]) * np.log((older + seconds) / (younger + seconds))
+        if cost < least and k != kept:
             cheapest, least = k, cost
     return cheapest

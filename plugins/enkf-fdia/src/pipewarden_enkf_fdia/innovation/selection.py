@@ -10,7 +10,7 @@ import pipewarden as pw
 from pipewarden_enkf_fdia.innovation.glr import DRIFT, JUMP, LEAK, MANOEUVRE, GlrSums
 from pipewarden_enkf_fdia.innovation.kalman import ExtendedKalmanFilter
 
-SUSPICIOUS, MANOEUVRED = 16.0, 9.0
+_SUSPICIOUS, _MANOEUVRED = 16.0, 9.0
 """The scores at which a sensor's change and a manoeuvre are taken into the filter."""
 _RIVAL_MARGIN = 16.0
 """Hypotheses within this score of the best are taken in with it."""
@@ -59,6 +59,11 @@ class _Pick(NamedTuple):
     sensors: frozenset[int]
 
 
+def acceptance_scores(sums: GlrSums) -> pw.Array:
+    """Return the score at which each hypothesis is considered."""
+    return np.where(sums.kind == MANOEUVRE, _MANOEUVRED, _SUSPICIOUS)
+
+
 def accept_changes(
     sums: GlrSums,
     kalman: ExtendedKalmanFilter,
@@ -74,14 +79,14 @@ def accept_changes(
     drift may be a leak that grows, except that of the meter `inlet`: no reading could ever tell.
     """
     free = _free(sums) | possible_leaks
-    thresholds = np.where(sums.kind == MANOEUVRE, MANOEUVRED, SUSPICIOUS)
+    thresholds = acceptance_scores(sums)
     if not (free & (sums.score > thresholds)).any():
         return [], None
     evidence, information = sums.evidence.copy(), sums.information.copy()
     of_sensor = (sums.kind == JUMP) | (sums.kind == DRIFT)
     usual = (sums.kind == MANOEUVRE) | (of_sensor & np.isin(sums.subject, faulty))
     of_inlet = of_sensor & (sums.subject == inlet)
-    growing = of_sensor & ~of_inlet & (sums.age >= _YOUNGEST_DRIFT)
+    growing = of_sensor & ~(of_inlet & (sums.kind == DRIFT)) & (sums.age >= _YOUNGEST_DRIFT)
     picks: dict[int, _Pick] = {}
     claim = None
     while True:
@@ -111,9 +116,9 @@ def accept_changes(
         else:
             close = scores > max(scores[best] - _RIVAL_MARGIN, scores[best] / 2)
             group, doubt = np.flatnonzero(alike[best] & close & ~leak_like).tolist(), 0.0
-            if scores[best] < SUSPICIOUS:
+            if scores[best] < _SUSPICIOUS:
                 # So weak a manoeuvre may be noise, and is followed only part of the way.
-                group, doubt = [], own[best] * SUSPICIOUS / scores[best]
+                group, doubt = [], own[best] * _SUSPICIOUS / scores[best]
             group = sorted({best, *group})
             sensors = frozenset(int(sums.subject[k]) for k in group if of_sensor[k])
             for k in group:
