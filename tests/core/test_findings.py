@@ -116,6 +116,12 @@ def test_a_districts_leak_is_in_it_and_stands_at_its_meter(town, features, print
     assert features(result, UTM)[0]["geometry"]["coordinates"] == [3, 0]
 
 
+def test_candidates_that_the_place_has_left_are_not_searched(result_of, features):
+    leak = pw.Finding("leak", "R", ["R"], details={"refined_location": "=A1"})
+    _, *lines = features(result_of(leak))
+    assert [line["properties"]["pipe"] for line in lines] == ["=A1"]
+
+
 def test_a_placements_metrics_stand_beside_their_meanings(capsys):
     terminal.print_plan(pw.Plan([], {"good": 0.8678}, meanings={"good": "Pairs told apart"}))
     assert "good 0.8678 Pairs told apart" in " ".join(capsys.readouterr().out.split())

@@ -43,7 +43,9 @@ def current_candidates(finding: Finding) -> Sequence[str | float]:
     """Return the candidates that go with the current place."""
     refined = finding.details.get("refined_candidates")
     given = refined if isinstance(refined, list | tuple) else ()
-    return list(filter(_is_place, given)) or list(filter(_is_place, finding.candidates))
+    # The first candidates are out of date once the place has moved away from them.
+    current = current_place(finding) in (None, finding.location, *finding.candidates)
+    return list(filter(_is_place, given or (finding.candidates if current else ())))
 
 
 def ranked_pipes(finding: Finding) -> dict[str, float]:

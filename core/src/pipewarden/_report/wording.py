@@ -169,7 +169,7 @@ def compact(title: str, rows: Sequence[Mapping[str, object]]) -> Table:
 
 def _candidates_text(finding: Finding, search: SearchList) -> str:
     candidates = list(current_candidates(finding))
-    if search.ranked or candidates == [current_place(finding)]:
+    if search.ranked or candidates in ([], [current_place(finding)]):
         return ""
     return listed([place_text(place) for place in candidates], 3)
 

@@ -45,7 +45,7 @@ function show(change = {}) {
 
 function drawScale() {
   if (!index.metres) return;
-  const most = 130 * view.unit * index.metres;
+  const most = (index.rough ? 220 : 130) * view.unit * index.metres;
   const power = 10 ** Math.floor(Math.log10(most));
   const metres = +(power * [5, 2, 1].find((digit) => digit * power <= most)).toPrecision(1);
   const bar = document.getElementById("scale");
