@@ -48,6 +48,8 @@ def loading() -> None:
             Path(name) / file for file in ["a.csv", "b.parquet", "c.csv", "d.csv"]
         )
         frame.to_csv(wide)
+        gappy = frame.mask(np.random.default_rng(1).random(frame.shape) < 0.03)
+        gappy.to_csv(gaps := Path(name) / "e.csv")
         frame.to_parquet(parquet)
         frame.to_csv(german, sep=";", decimal=",", date_format="%d.%m.%Y %H:%M")
         frame.melt(var_name="tag", ignore_index=False).to_csv(long)
@@ -55,6 +57,7 @@ def loading() -> None:
             "Typed frame": (frame, wide, {}),
             "Parquet": (parquet, wide, {}),
             "Clean CSV": (wide, wide, {}),
+            "CSV with 3 % gaps": (gaps, gaps, {}),
             "Decimal commas, day first": (german, german, {"sep": ";", "decimal": ","}),
             "Long form": (long, long, {}),
         }
@@ -62,7 +65,9 @@ def loading() -> None:
         for form, (source, csv, options) in forms.items():
             ours, readings = timed(partial(pw.load_readings, source), repeats=5)
             theirs, _ = timed(partial(pd.read_csv, csv, **options), repeats=5)
-            assert np.array_equal(readings.values, values)
+            assert np.array_equal(
+                readings.values, gappy if source is gaps else values, equal_nan=True
+            )
             rows.append([form, ours, theirs, ours / theirs])
     show("Loading 35,040 by 50, best of 5", ["Form", "Seconds", "pandas.read_csv", "Ratio"], rows)
 

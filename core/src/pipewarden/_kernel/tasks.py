@@ -65,8 +65,8 @@ class Case(_Task):
     @property
     def flow(self) -> Conversion:
         """The user's unit of flow: that of the first flow meter, or else the model's own."""
-        meters = [c for c in self.readings.channels if c.quantity in ("flow", "injection")]
-        return self.network.units.conversion("flow", meters[0].unit if meters else None)
+        units = (c.unit for c in self.readings.channels if c.quantity in ("flow", "injection"))
+        return self.network.units.conversion("flow", next(units, None))
 
     def required_baseline(self, purpose: str) -> Readings:
         """Return the baseline, or tell the user that one is needed for `purpose`."""

@@ -6,6 +6,7 @@ import math
 import re
 import unicodedata
 from collections.abc import Mapping
+from functools import lru_cache
 from typing import Literal, TypeVar
 
 import attrs
@@ -130,6 +131,7 @@ def _catalogue() -> dict[str, _Unit]:
 _UNITS = _catalogue()
 
 
+@lru_cache(maxsize=4096)
 def _key(spelling: str) -> str:
     plain = unicodedata.normalize("NFKC", spelling.replace("º", "")).casefold()
     plain = re.sub(r"\bper\b", "/", plain.replace("−", "-"))

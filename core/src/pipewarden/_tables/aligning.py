@@ -188,73 +188,114 @@ def _flows(channel: Channel, times: Array, counts: Array, resets: Array, longest
     return flows
 
 
+def _is_plain(log: Log, rows: int) -> bool:
+    """Tell a sensor that needs nothing done, as it has a reading in every row, or in nearly all."""
+    if logged.is_totaliser(log.channel):
+        return False
+    if len(log.times) == rows:
+        return True
+    return (
+        not _holds(log)
+        and len(log.times) > (1 - _NEAR) * rows
+        and not (np.any(log.values == 0) and _rests_unlogged(log, _habit(log)))
+    )
+
+
+def scattered(logs: Sequence[Log], rows: Array, keep_unknown: Sequence[bool]) -> Array:
+    """Return each sensor's readings in the rows of their own times."""
+    _require_room(len(rows), len(logs))
+    values = np.full((len(logs), len(rows)), np.nan)
+    for own, log, keep in zip(values, logs, keep_unknown, strict=True):
+        if len(log.times) == len(rows):
+            own[:] = log.values
+        else:  # For rising times, interpolation finds the rows much faster than a search does.
+            own[np.interp(log.times, rows, np.arange(len(rows))).astype(np.intp)] = log.values
+        own[(own == UNKNOWN) & (not keep)] = np.nan
+    return np.ascontiguousarray(values.T)
+
+
+@attrs.frozen(eq=False)
+class _Timetable:
+    """The common `times`, their `step`, and whether readings must be `moved` to them."""
+
+    times: Array
+    step: float
+    near: float
+    moved: bool
+
+
+def _timetable(
+    logs: Sequence[Log], habits: Sequence[_Habit], rows: Array, asked: float | None
+) -> _Timetable:
+    """Choose the common times by the sensors that measure; those that hold follow them."""
+    held = [_holds(log) for log in logs]
+    leading = [k for k, log in enumerate(logs) if len(log.times) and not held[k]] or range(
+        len(logs)
+    )
+    leaders, habits = [logs[k] for k in leading], [habits[k] for k in leading]
+    everywhere = any(len(log.times) == len(rows) for log in leaders)
+    logged_at = rows if everywhere else union([log.times for log in leaders])
+    step = asked or _common_step(leaders, habits)
+    if not (len(logged_at) and (asked or step >= _TRANSIENT_STEP)):
+        return _Timetable(rows, step, 0.0, moved=False)
+    near = min(_NEAR * step, _NEAREST_SECONDS)
+    if asked or (not all(held) and _out_of_step(leaders, habits, logged_at, step)):
+        return _Timetable(
+            _beats(leaders, habits, _phase(leaders, step, near), step), step, near, moved=True
+        )
+    # The moment at which a status changed is no snapshot of its own.
+    changes = union([log.times for log, holds in zip(logs, held, strict=True) if holds])
+    closest = np.minimum(*_distance(rows, logged_at))
+    between = np.isin(rows, changes) & (closest > 0) & (closest < (1 - _NEAR) * step)
+    return _Timetable(rows[~between], step, near, moved=False)
+
+
+def _column(log: Log, habit: _Habit, common: _Timetable, warnings: list[str]) -> tuple[Array, bool]:
+    """Return one sensor's values at the common times, and whether any is interpolated."""
+    channel, times, interpolated, resets = log.channel, common.times, False, log.times[:0]
+    if logged.is_totaliser(channel):
+        good = log.values != UNKNOWN
+        counts, resets = logged.unwound(channel, log.times[good], log.values[good])
+        log = Log(channel, log.times[good], counts)
+    if len(log.times) and _holds(log):
+        values = _held(log, times, common.near)
+    elif common.moved:
+        values, between = _sampled(log, habit, times, common.near, common.step)
+        interpolated = bool(between.any())
+    else:
+        values = scattered([log], times, [False])[:, 0]
+    if logged.is_totaliser(channel):
+        longest = np.fmax(habit.longest, _NEIGHBOURS * common.step)
+        values = _flows(channel, times, values, resets, longest)
+    elif _rests_unlogged(log, habit):
+        values[np.isnan(values) & (_held(log, times, common.near) == 0)] = 0
+        warnings.append(f"{channel.id} is logged on change: a flow of 0 holds until the next.")
+    if len(resets):
+        warnings.append(
+            f"Resets or jumps of the totaliser {channel.id} are left out: {len(resets)}."
+        )
+    return values, interpolated
+
+
 def aligned(logs: Sequence[Log], rows: Array, step: float | None) -> tuple[Array, Array, list[str]]:
     """Return common times, the values at them, and warnings. `rows` are all the times written."""
-    held, warnings = [_holds(log) for log in logs], []
-    whole = all(len(log.times) == len(rows) for log in logs)
-    if whole and not step and not any(logged.is_totaliser(log.channel) for log in logs):
-        values = np.stack([log.values for log in logs], axis=1)
-        values[values == UNKNOWN] = np.nan
-        return rows, values, []
+    if not step and all(_is_plain(log, len(rows)) for log in logs):
+        return rows, scattered(logs, rows, keep_unknown=[False] * len(logs)), []
     habits = [_habit(log) for log in logs]
-    leading = [k for k, log in enumerate(logs) if not held[k] and len(log.times)]
-    leading = leading or list(range(len(logs)))
-    leaders, their_habits = [logs[k] for k in leading], [habits[k] for k in leading]
-    logged_at = union([log.times for log in leaders])
-    asked, step = step is not None, step or _common_step(leaders, their_habits)
-    near = min(_NEAR * step, _NEAREST_SECONDS) if step >= _TRANSIENT_STEP or asked else 0.0
-    moved = bool(len(logged_at)) and (
-        asked
-        or bool(near and not all(held) and _out_of_step(leaders, their_habits, logged_at, step))
-    )
-    if moved:
-        times = _beats(leaders, their_habits, _phase(leaders, step, near), step)
-    else:
-        # The moment at which a status changed is no snapshot of its own.
-        changes = union([log.times for log, holds in zip(logs, held, strict=True) if holds])
-        closest = np.minimum(*_distance(rows, logged_at))
-        times = rows[
-            ~(np.isin(rows, changes) & (closest > 0) & (closest < (1 - _NEAR) * step * bool(near)))
-        ]
-    _require_room(len(times), len(logs))
-    values, interpolated = np.full((len(times), len(logs)), np.nan), []
-    for column, (log, habit) in enumerate(zip(logs, habits, strict=True)):
-        resets = times[:0]
-        if logged.is_totaliser(log.channel):
-            good = log.values != UNKNOWN
-            counts, resets = logged.unwound(log.channel, log.times[good], log.values[good])
-            log = Log(log.channel, log.times[good], counts)
-        if not len(log.times):
-            continue
-        if held[column]:
-            own = _held(log, times, near)
-        else:
-            own, between = _sampled(
-                log, habit if moved else _Habit(step, True, 0), times, near * moved, step
-            )
-            interpolated += [log.channel.id] * bool(between.any())
-            if _rests_unlogged(log, habit):
-                own[np.isnan(own) & (_held(log, times, near) == 0)] = 0
-                warnings.append(
-                    f"{log.channel.id} is logged on change: a flow of 0 holds until the next."
-                )
-        if logged.is_totaliser(log.channel):
-            own = _flows(
-                log.channel, times, own, resets, np.fmax(habit.longest, _NEIGHBOURS * step)
-            )
-            if len(resets):
-                warnings.append(
-                    f"The totaliser {log.channel.id} is reset or jumps {len(resets)} times; "
-                    "those flows are left out."
-                )
-        values[:, column] = own
-    if moved and not asked:
+    common = _timetable(logs, habits, rows, step)
+    _require_room(len(common.times), len(logs))
+    warnings: list[str] = []
+    values, interpolated = np.empty((len(logs), len(common.times))), []
+    for own, log, habit in zip(values, logs, habits, strict=True):
+        own[:], between = _column(log, habit, common, warnings)
+        interpolated += [log.channel.id] * between
+    if common.moved and not step:
         how = f", by interpolation for {listed(interpolated)}" if interpolated else ""
         warnings.append(
-            f"Sensors log at different times. They were brought to common times "
-            f"{step:g} s apart{how} (--step)."
+            "Sensors log at different times. They were brought to common times "
+            f"{common.step:g} s apart{how} (--step)."
         )
-    return times, values, warnings
+    return common.times, np.ascontiguousarray(values.T), warnings
 
 
 def union(times: Sequence[Array]) -> Array:

@@ -18,6 +18,8 @@ import pyarrow.csv
 from pipewarden._kernel.arrays import Array, Indices, Mask
 from pipewarden._kernel.clock import EPOCH
 
+_ZERO, _NULL = pa.scalar(0, pa.int32()), pa.scalar(None, pa.string())
+
 
 def cell_text(value: object) -> str:
     """Return a typed cell as the text that a CSV file would hold."""
@@ -98,13 +100,15 @@ class Column:
         cells, others = self.cells, np.empty(0, dtype=np.intp)
         if pa.types.is_timestamp(cells.type):
             return np.full(len(cells), np.nan), np.arange(len(cells))
+        if self.is_text and pc.any(empty := pc.equal(pc.binary_length(cells), _ZERO)).as_py():
+            cells = pc.if_else(empty, _NULL, cells)
         with contextlib.suppress(pa.ArrowInvalid):
             if mark == "." or not self.is_text:
                 return _floats(cells), others
             if not pc.any(pc.match_substring(cells, ".")).as_py():
                 return _floats(pc.replace_substring(cells, ",", ".")), others
         plain = self.matches(rf"[-+]?\d+([{mark}]\d*)?(e[-+]?\d+)?")
-        cells = pc.if_else(plain, pc.ascii_trim_whitespace(cells), "nan")
+        cells = pc.if_else(plain, pc.ascii_trim_whitespace(self.cells), "nan")
         return _floats(pc.replace_substring(cells, ",", ".")), np.flatnonzero(~plain)
 
     def halves(self, first: str) -> tuple[Column, Column] | None:

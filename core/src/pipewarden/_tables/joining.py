@@ -8,14 +8,13 @@ from itertools import pairwise
 import attrs
 import numpy as np
 
-from pipewarden import limits
 from pipewarden._kernel.arrays import Array, Indices
 from pipewarden._kernel.channel import Channel
 from pipewarden._kernel.clock import to_date
 from pipewarden._kernel.errors import InputError, listed
 from pipewarden._kernel.readings import Readings
 from pipewarden._tables import logged, naming
-from pipewarden._tables.aligning import UNKNOWN, Log, aligned, union
+from pipewarden._tables.aligning import UNKNOWN, Log, aligned, scattered, union
 from pipewarden._tables.clocks import clocks_change, common_clock, on_clock
 from pipewarden._tables.columns import release_memory
 from pipewarden._tables.dialect import Dialect
@@ -167,16 +166,7 @@ def _record(
         times, values, notes = aligned(logs, rows, dialect.step)
         warnings += notes
         return times, values
-    limits.require_within(len(rows) * len(logs), limits.CELLS, "readings", "Split the record.")
-    values = np.full((len(rows), len(logs)), np.nan)
-    for column, log in enumerate(logs):
-        own = (
-            log.values
-            if logged.holds(log.channel)
-            else np.where(log.values == UNKNOWN, np.nan, log.values)
-        )
-        values[np.searchsorted(rows, log.times), column] = own
-    return rows, values
+    return rows, scattered(logs, rows, [logged.holds(channel) for channel in channels])
 
 
 def _merged(
