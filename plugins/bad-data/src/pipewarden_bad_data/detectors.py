@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 @attrs.frozen
 class _ResidualTest(pw.Detector):
     needs: ClassVar[tuple[type, ...]] = (SteadyState,)
+    weighs_leaks: ClassVar[bool] = True
 
     demand_error: float = pw.option(
         0.1,
