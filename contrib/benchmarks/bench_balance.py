@@ -16,7 +16,11 @@ import pipewarden as pw
 from district_leaks import DAY, first_finding, schedule, seconds, with_leaks
 from harness import in_fresh_process, shared, show, timed
 
-_METHODS = ("water-balance", "night-flow")
+_METHODS: dict[str, dict[str, Any]] = {
+    "water-balance": {},
+    "night-flow": {"method": "night-flow"},
+    "night-flow, pfa 0.03": {"method": "night-flow", "pfa": 0.03},
+}
 _HELD_OUT = pw.to_seconds(datetime(2022, 1, 1))
 
 
@@ -104,9 +108,11 @@ def bwdf_readings() -> pw.Readings:
     return pw.load_readings(shared() / "data/field/bwdf_district_inflows.xlsx")
 
 
-def _bwdf(title: str, readings: pw.Readings, first: float, methods: tuple[str, ...]) -> None:
+def _bwdf(title: str, readings: pw.Readings, first: float) -> None:
     years = np.isfinite(readings.between(first).values).sum() * readings.step / (365.25 * DAY)
-    untouched = {method: pw.detect(None, readings, method).findings for method in methods}
+    untouched = {
+        method: pw.detect(None, readings, **how).findings for method, how in _METHODS.items()
+    }
     rows: list[list[object]] = []
     for method, findings in untouched.items():
         late = [f for f in findings if seconds(f.detected) >= first]
@@ -118,12 +124,12 @@ def _bwdf(title: str, readings: pw.Readings, first: float, methods: tuple[str, .
     rows = []
     for ramp, share in [*((0, s) for s in (0, 0.05, 0.1, 0.2, 0.5)), (28, 0), (28, 0.2)]:
         trials = [schedule(readings, first, share, seed, ramp * DAY) for seed in range(3)]
-        for method in methods:
+        for method, how in _METHODS.items():
             pairs = []
             for leaks in trials:
                 findings = untouched[method]
                 if share:
-                    findings = pw.detect(None, with_leaks(readings, leaks), method).findings
+                    findings = pw.detect(None, with_leaks(readings, leaks), **how).findings
                 within = (ramp + 14 if ramp else 7) * DAY
                 pairs += [(leak, first_finding(leak, findings, within)) for leak in leaks]
             found = [(leak, f) for leak, f in pairs if f]
@@ -139,15 +145,15 @@ def _bwdf(title: str, readings: pw.Readings, first: float, methods: tuple[str, .
     show(f"{title}, with added leaks", columns, rows)
 
 
-def development(methods: tuple[str, ...] = _METHODS) -> None:
+def development() -> None:
     """Measure on 2021, on which the method was developed."""
     readings = bwdf_readings().between(end=_HELD_OUT)
-    _bwdf("BWDF 2021", readings, readings.times[0] + 21 * DAY, methods)
+    _bwdf("BWDF 2021", readings, readings.times[0] + 21 * DAY)
 
 
 def held_out() -> None:
     """Measure from 2022 on."""
-    _bwdf("BWDF 2022 and 2023", bwdf_readings(), _HELD_OUT, _METHODS)
+    _bwdf("BWDF 2022 and 2023", bwdf_readings(), _HELD_OUT)
 
 
 def write_districts(path: Path, count: int = 500) -> None:

@@ -99,12 +99,12 @@ def _strongest(scores: pw.Array, *fields: pw.Array) -> Change:
 
 # Each row marks the days on one side of a step that is tried. The day of the onset belongs to
 # neither side, so each step is tried with and without it.
-_AGO = np.arange(LONGEST_STEP + 1 + _DAYS_BEFORE)[::-1].astype(np.float32)
+_AGO = np.arange(LONGEST_STEP + 1 + _DAYS_BEFORE)[::-1].astype(robust.SINGLE)
 _SPANS = np.repeat(np.arange(1, LONGEST_STEP + 1), 2)[:, None]
 _NEWEST = _SPANS + np.arange(len(_SPANS))[:, None] % 2
-_AFTER = (_AGO < _SPANS).astype(np.float32)
-_BEFORE = ((_AGO >= _NEWEST) & (_AGO < _NEWEST + _DAYS_BEFORE)).astype(np.float32)
-_SO_FAR = np.tri(len(_AGO), dtype=np.float32)[:-1]
+_AFTER = (_AGO < _SPANS).astype(robust.SINGLE)
+_BEFORE = ((_AGO >= _NEWEST) & (_AGO < _NEWEST + _DAYS_BEFORE)).astype(robust.SINGLE)
+_SO_FAR = np.tri(len(_AGO), dtype=robust.SINGLE)[:-1]
 _AFTER_SO_FAR, _BEFORE_SO_FAR = _AFTER[:, None] * _SO_FAR, _BEFORE[:, None] * _SO_FAR
 
 
@@ -113,7 +113,10 @@ def steps(
 ) -> tuple[Change, Change]:
     """Return the likeliest rise and fall within the `steady` days since the last known change."""
     nights, days = nights[-len(_AGO) :], days[-len(_AGO) :]
-    values, measured = np.where(np.isnan(nights), 0, nights), np.isfinite(nights).astype(np.float32)
+    values, measured = (
+        np.where(np.isnan(nights), 0, nights),
+        np.isfinite(nights).astype(robust.SINGLE),
+    )
     there = measured * (_AGO[:, None] < steady)
     # The steady Kalman filter of a walk in white noise forgets at this rate (Muth 1960).
     half = wander.walk / wander.white / 2
@@ -130,7 +133,7 @@ def steps(
     # A day's walk counts by the square of the weight that it puts between the two means.
     between = (_BEFORE_SO_FAR @ fading) / np.where(before > 0, before, np.nan)[:, None]
     between -= (_AFTER_SO_FAR @ there) / np.maximum(after, 1)[:, None]
-    walked = np.minimum(np.abs(np.diff(days)), _LONGEST_WALK).astype(np.float32) @ between**2
+    walked = np.minimum(np.abs(np.diff(days)), _LONGEST_WALK).astype(robust.SINGLE) @ between**2
     sd = np.sqrt(wander.white * white + wander.walk * walked)
 
     # Every day after a step must be more than half way there.
@@ -141,7 +144,7 @@ def steps(
     rises = beyond_peers(size, sd, typical, seen) / np.where(after > 1, 1, _ONE_DAY)
     rises = np.where((there[-1] > 0) & (lowest > size / 2), rises, 0)
     falls = np.where((there[-1] > 0) & (after > 1) & (highest < size / 2), -size / sd, 0)
-    fields = size, sd, level, _SPANS
+    fields = size, sd, level, _SPANS.astype(np.float64)
     return _strongest(rises, *fields), _strongest(falls, *fields)
 
 

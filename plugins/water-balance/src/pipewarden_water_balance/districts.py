@@ -48,7 +48,7 @@ class Balances:
 
     def consumption(self, readings: pw.Readings) -> pw.Array:
         """Return each district's consumption at each reading of the `sensors` but the first."""
-        flows = np.empty((len(readings) - 1, len(self.districts)), dtype=np.float32)
+        flows = np.empty((len(readings) - 1, len(self.districts)), dtype=robust.SINGLE)
         flows[:, self.sole] = readings.values[1:, self.inlets] * self.signs
         for k in self.compound:
             district = self.districts[k]

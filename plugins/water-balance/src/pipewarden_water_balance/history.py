@@ -8,6 +8,7 @@ import attrs
 import numpy as np
 
 import pipewarden as pw
+from pipewarden_water_balance import robust
 from pipewarden_water_balance.changes import Wander, fit_wander, split_hour
 from pipewarden_water_balance.pattern import (
     DAY,
@@ -55,7 +56,7 @@ class History:
         """Return a history of no days."""
 
         def unknown(*shape: int) -> pw.Array:
-            return np.full((*shape, districts), np.nan, dtype=np.float32)
+            return np.full((*shape, districts), np.nan, dtype=robust.SINGLE)
 
         quietest = np.zeros((QUIET_HOURS, districts), dtype=np.intp)
         return cls(
@@ -63,7 +64,7 @@ class History:
             np.zeros(MEMORY, dtype=np.intp),
             np.zeros(MEMORY),
             unknown(MEMORY),
-            np.zeros((MEMORY, districts), dtype=np.float32),
+            np.zeros((MEMORY, districts), dtype=robust.SINGLE),
             Pattern(unknown(WEEK, 24), unknown(24), unknown(24), unknown(24), quietest, unknown()),
             Wander(unknown(), unknown()),
         )

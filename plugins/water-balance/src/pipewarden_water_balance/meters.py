@@ -48,7 +48,9 @@ class MeterCheck:
     def start(cls, meters: int) -> MeterCheck:
         """Begin with no past."""
         tail = np.full((2, 2 * _NEIGHBOURS, meters), np.nan)
-        return cls(None, tail, np.full(meters, np.nan, np.float32), np.zeros((2, meters), np.intp))
+        return cls(
+            None, tail, np.full(meters, np.nan, robust.SINGLE), np.zeros((2, meters), np.intp)
+        )
 
     def fork(self) -> MeterCheck:
         """Return a copy that may check more readings and leave this one as it is."""
@@ -94,7 +96,7 @@ class MeterCheck:
         """
         # Customers draw at random, so noise grows as the root of the flow, and the root's is even.
         roots = np.vstack(
-            [self.tail[1], np.copysign(np.sqrt(np.abs(values)), values)], dtype=np.float32
+            [self.tail[1], np.copysign(np.sqrt(np.abs(values)), values)], dtype=robust.SINGLE
         )
         stamps = np.vstack([self.tail[0], np.broadcast_to(times[:, None], values.shape)])
         if len(gappy := np.flatnonzero(np.isnan(roots).any(axis=0))):

@@ -82,7 +82,7 @@ class Monitor:
             steady=np.full(count, MEMORY),
             sizing=np.zeros(count, dtype=np.bool_),
             bursting=np.zeros(count, dtype=np.intp),
-            last_flows=np.full(count, np.nan, dtype=np.float32),
+            last_flows=np.full(count, np.nan, dtype=robust.SINGLE),
         )
 
     def fork(self) -> Monitor:

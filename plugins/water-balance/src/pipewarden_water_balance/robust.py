@@ -4,11 +4,15 @@ from __future__ import annotations
 
 import math
 from statistics import NormalDist
+from typing import Any
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 import pipewarden as pw
+
+SINGLE: Any = np.float32
+"""Ample for flows, and it halves the time and the saved state. Times stay in double precision."""
 
 
 def count(values: pw.Array) -> pw.Indices:

@@ -10,6 +10,7 @@ import numpy as np
 
 import pipewarden as pw
 from pipewarden.analysis import running
+from pipewarden_water_balance import robust
 from pipewarden_water_balance.districts import Balances
 from pipewarden_water_balance.history import History
 from pipewarden_water_balance.meters import MeterCheck
@@ -59,7 +60,7 @@ class Trace:
     @classmethod
     def blank(cls, readings: pw.Readings, districts: int) -> Trace:
         """Return the trace of readings that have not been judged yet."""
-        curves = np.full((3, len(readings), districts), np.nan, dtype=np.float32)
+        curves = np.full((3, len(readings), districts), np.nan, dtype=robust.SINGLE)
         return cls(curves[0], curves[1], curves[2], np.zeros(readings.values.shape, np.bool_))
 
 
@@ -183,7 +184,7 @@ class _Walk:
                 flags[rows] |= faulty
         values = np.where(flags[rows], np.nan, values)
         # A pump that runs or rests for a reading or two makes no spike.
-        steady = values.astype(np.float32)
+        steady = values.astype(robust.SINGLE)
         for column in balances.others.tolist():
             steady[~running(self.readings.channels[column], values[:, column]), column] = np.nan
         at, spiked = meters.spikes(times, steady, closed)
