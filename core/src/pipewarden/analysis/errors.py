@@ -27,10 +27,10 @@ _LEAST_LOAD = 0.2  # of the mean: the scatter does not fall with consumption bel
 _SENSOR_DRIFT = 0.1  # sigmas, between periods
 _ASSUMED_MISFIT = 0.1  # of the noise, and of the response to consumption, before any is seen
 _RESPONSE_BY_POINT = 0.25  # of a response error's variance, again, for each operating point alone
-_LEFT_BY_CALIBRATION = 0.4  # of the errors of resistances and demand shares
+_LEFT_BY_CALIBRATION = 0.8  # of the errors of resistances and demand shares
 _PATTERN_SHARE = 0.4  # without a baseline: the variance of the file's pattern, over its level's
 _LEARNT_DAYS = 42  # older days are of another season
-_RESPONSE_ERROR = 0.1  # of a sensor's response to any change: a calibrated model is about so good
+_RESPONSE_ERROR = 0.12  # of a sensor's response to any change: a calibrated model is about so good
 
 
 @attrs.frozen(eq=False, slots=False)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Sequence
 
 import attrs
@@ -20,24 +19,20 @@ from pipewarden.analysis.consumption import (
     with_balances,
     with_estimated_consumption,
 )
-from pipewarden.analysis.episodes import runs
 from pipewarden.analysis.hydraulics import CalibratedModel, Jacobian
 from pipewarden.analysis.measurements import Measurements
+from pipewarden.analysis.misfits import odd_snapshots, set_frozen_aside, settle_tanks
 from pipewarden.analysis.operating_points import HOUR, OperatingPoints
 from pipewarden.analysis.priors import ErrorLevels, demand_groups
 from pipewarden.analysis.roles import SensorRoles
-from pipewarden.analysis.screening import bridge_gaps, frozen_readings, spiked_rows
-from pipewarden.analysis.snapshots import Snapshots, group_means, known_mean
+from pipewarden.analysis.screening import bridge_gaps, frozen_readings
+from pipewarden.analysis.snapshots import Snapshots, group_means
 from pipewarden.analysis.states import with_inferred_states
 from pipewarden.capabilities import SteadyState
 
-LINEARISED_SNAPSHOTS = 4
-"""At each operating point, to average the derivatives over."""
+_LINEARISED_SNAPSHOTS = 4  # at each operating point, to average the derivatives over
 _FEWEST_SNAPSHOTS = 48  # a short record is averaged over less than an hour, to keep this many
-_SURGE = 6.0  # times the scatter's ninth decile, which for Gaussian scatter is ten sigmas
-_LONGEST_SURGE = 6 * HOUR
 _MOST_GAUGES = 2000
-_WRONG_STATE = 5.0  # in usual residuals: from here on, a tank's other state is tried
 
 
 @attrs.frozen(eq=False)
@@ -48,7 +43,7 @@ class Residuals:
     and as they would have been with `normal` consumption and nothing wrong. `surplus` (snapshots,
     districts) is what was drawn beyond the usual. `jacobian` is at the `judged` snapshots. The
     `reference` period, which is learnt from, is the baseline, or without one the judged snapshots.
-    `frozen` marks the readings of the stacked `records` that were left out, `spiked` the snapshots.
+    `frozen` marks the readings of the stacked `records` that were left out, `odd` the snapshots.
     """
 
     records: tuple[Readings, ...]
@@ -64,7 +59,7 @@ class Residuals:
     surplus: Array
     jacobian: Jacobian
     frozen: Mask
-    spiked: Mask
+    odd: Mask
     failures: Sequence[str]
 
     @classmethod
@@ -100,9 +95,9 @@ class Residuals:
         if 2 * len(failures) > len(judged) or np.isnan(predicted[judged]).all():
             count = f"{len(failures)} of {len(judged)} snapshots"
             raise SolveError(f"{count} cannot be solved. The first: {failures[0]}")
-        _settle_tanks(model, measured, predicted)
-        jacobian = model.linearise(points.samples(judged, LINEARISED_SNAPSHOTS))
-        _set_frozen_aside(model, records, predicted, measured, frozen)
+        settle_tanks(model, measured, predicted)
+        jacobian = model.linearise(points.samples(judged, _LINEARISED_SNAPSHOTS))
+        set_frozen_aside(model, records, predicted, measured, frozen)
 
         usual, clock = filed.drawn, snapshots.wall_times
         if learnt:
@@ -112,10 +107,9 @@ class Residuals:
             usual = course.at(clock, usual)
         surplus, at = model.drawn - usual, points.of_snapshot
         normal = predicted - np.einsum("tkd,td->tk", jacobian.consumption[at], surplus)
-        floor = np.linalg.norm(jacobian.sensor * roles.sigmas, axis=2).max(axis=0)
-        spiked = spiked_rows(measured - normal, floor)
-        spiked |= _surges(measured - normal, floor, snapshots, points, judged)
-        measured[spiked] = np.nan
+        noise = np.linalg.norm(jacobian.sensor * roles.sigmas, axis=2).max(axis=0)
+        odd = odd_snapshots(measured - normal, noise, snapshots, points, judged)
+        measured[odd] = np.nan
         if learnt:
             normal += points.means(measured - normal, reference)[at]
         elif model.resistances is not None:
@@ -126,7 +120,7 @@ class Residuals:
                 "has no like in the baseline, so there is nothing to judge. Choose another period."
             )
         period = (points, judged, reference, measured, predicted, normal, surplus, jacobian)
-        return cls(records, model, levels, groups, *period, frozen, spiked, failures)
+        return cls(records, model, levels, groups, *period, frozen, odd, failures)
 
     @property
     def has_baseline(self) -> bool:
@@ -174,29 +168,6 @@ def _screened(case: Case) -> tuple[tuple[Readings, ...], Mask]:
     return tuple(records), np.pad(frozen, ((0, 0), (0, len(records[0].channels) - len(present))))
 
 
-def _surges(
-    anomalies: Array, noise: Array, snapshots: Snapshots, points: OperatingPoints, judged: Mask
-) -> Mask:
-    """Mark the hours that stand far from their like on other days, and pass, as a fire flow."""
-    odd = np.zeros(len(judged), dtype=np.bool_)
-    for point, period in itertools.product(range(len(points)), (judged, ~judged)):
-        members = np.flatnonzero((points.of_snapshot == point) & period)
-        values = anomalies[members]
-        if len(members):
-            apart = np.abs(values - _quantile(values, 0.5))
-            odd[members] = (apart > _SURGE * np.fmax(_quantile(apart, 0.9), noise)).any(axis=1)
-    for first, stop in runs(odd, gap=2).tolist():
-        if stop == len(odd) or np.ptp(snapshots.times[first:stop]) > _LONGEST_SURGE:
-            odd[first:stop] = False
-    return odd
-
-
-def _quantile(values: Array, share: float) -> Array:
-    """Return the value that this share of each column's known ones lies below."""
-    ranks = (share * np.maximum(np.isfinite(values).sum(axis=0) - 1, 0)).astype(np.intp)
-    return np.asarray(np.take_along_axis(np.sort(values, axis=0), ranks[None], axis=0)[0])
-
-
 def _require_workable(snapshots: Snapshots, judged: Mask) -> None:
     remedy = "List fewer sensors, or take one part of the network at a time."
     layout, roles = snapshots.model.layout, snapshots.roles
@@ -209,44 +180,3 @@ def _require_workable(snapshots: Snapshots, judged: Mask) -> None:
             f"at no time are all the readings that set the model ({names}) known together. "
             "Choose another period, or leave the sensor with the gaps out of the sensors table."
         )
-
-
-def _settle_tanks(model: CalibratedModel, measured: Array, predicted: Array) -> None:
-    """Where a tank near a limit leaves a snapshot fitting badly, try its other state, in place."""
-    snapshots, roles = model.snapshots, model.snapshots.roles
-    residuals = measured - predicted
-    residuals[:, model.measurements.balances] = np.nan
-    middle = _quantile(residuals, 0.5)
-    usual = known_mean(np.abs(residuals - middle)) + 1e-12
-
-    def misfit(snapshot: int, values: Array) -> float:
-        return float(np.nansum(((measured[snapshot] - values - middle) / usual) ** 2))
-
-    odd = np.flatnonzero((np.abs(residuals - middle) > _WRONG_STATE * usual).any(axis=1))
-    for column, tank in roles.tanks.items():
-        if tank.at_limit not in roles.channels:
-            continue
-        flag = roles.channels.index(tank.at_limit)
-        for snapshot in odd[roles.near_limit(snapshots.values[odd], column).any(axis=0)].tolist():
-            snapshots.values[snapshot, flag] = 1 - snapshots.values[snapshot, flag]
-            (other,), failed = model.predict([snapshot])
-            if not failed and misfit(snapshot, other) < misfit(snapshot, predicted[snapshot]):
-                predicted[snapshot] = other
-            else:
-                snapshots.values[snapshot, flag] = 1 - snapshots.values[snapshot, flag]
-
-
-def _set_frozen_aside(
-    model: CalibratedModel,
-    records: Sequence[Readings],
-    predicted: Array,
-    measured: Array,
-    frozen: Mask,
-) -> None:
-    """Add the gauges that stand still while the model moves to `frozen`, and blank them."""
-    snapshots, roles = model.snapshots, model.snapshots.roles
-    values = np.vstack([record.values[:, roles.gauges] for record in records])
-    expected = snapshots.by_row(predicted[:, model.measurements.gauges])
-    stuck = frozen_readings(values, roles.pick(roles.gauges), expected)
-    frozen[:, roles.gauges] |= stuck
-    measured[:, model.measurements.gauges][group_means(stuck * 1.0, snapshots.of_row) > 0] = np.nan

@@ -18,7 +18,7 @@ _MOST_FACTORS = 60
 _ITERATIONS = 8
 _PRIOR_DAYS = 3.0  # what the assumed scale of an operating point counts for, against those seen
 _PRIOR_MEANS = 10.0  # the same for the assumed patterns
-_UNSEEN_PATTERNS = 0.05  # of the variance, kept for patterns that the baseline happened not to show
+_UNSEEN_PATTERNS = 0.2  # of the variance, kept for patterns that the baseline happened not to show
 _OUTLIER = 4.0  # times the median squared distance: a day further out is pulled in to there
 
 

@@ -24,6 +24,7 @@ LEAK_SHARE = 0.8
 MOST_REFITS = 4
 SETTLED = 0.15
 """A relative change of a leak's size that moves its signature too little to matter."""
+_NONLINEAR_ERROR = 0.5  # of what a leak does beyond its signature, which hangs on details
 _HOLE_ODDS = np.log(5.0)  # that a leak's flow follows the pressure, rather than being constant
 
 
@@ -89,9 +90,10 @@ class EventFit:
         if self._leak_errors is None:
             return self._plain[key]
         if key not in self._current:
-            evidence = self._plain[key].widened(self._leak_errors)
             nonlinear = np.where(np.isnan(self.residuals.anomalies), np.nan, self._nonlinear)
             means = np.nan_to_num(self.residuals.points.means(nonlinear, during))
+            doubts = _NONLINEAR_ERROR * means[:, :, None] * np.eye(means.shape[1])
+            evidence = self._plain[key].widened(np.concatenate([self._leak_errors, doubts], axis=2))
             values = evidence.values - evidence.whiten(means[:, :, None])[:, 0]
             self._current[key] = attrs.evolve(evidence, values=values)
         return self._current[key]

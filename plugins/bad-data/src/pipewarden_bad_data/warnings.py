@@ -101,8 +101,8 @@ def _unused_readings(residuals: Residuals) -> list[str]:
         notes.append(f"{len(failures)} snapshots were left out unsolved. The first: {failures[0]}")
     if not residuals.has_baseline and snapshots.part.min() > 0:
         notes.append("No snapshot of the baseline could be used.")
-    if spiked := int(residuals.spiked.sum()):
-        notes.append(f"{spiked} snapshots were left out as isolated spikes.")
+    if odd := int(residuals.odd.sum()):
+        notes.append(f"{odd} snapshots were left out as spikes, short surges or rare states.")
     if (frozen := residuals.frozen[: -len(residuals.records[-1])].any(axis=0)).any():
         ids = [channel.id for channel in snapshots.roles.pick(np.flatnonzero(frozen))]
         notes.append(f"Frozen readings of {pw.listed(ids)} were left out of the baseline.")
