@@ -86,3 +86,24 @@ def test_snapshots_repeat_the_engines_own_run(engines_record, seed):
         boundary = {c: part[c.id][row] for part in given for c in part.channels}
         solution = network.solve(demands.at(row), time=time, boundary=boundary)
         assert solution.read(heads) == pytest.approx(truth.values[row, : len(heads)], abs=0.005)
+
+
+DETECTORS = ("bad-data", "leak-tracker", "consistency", "water-balance")
+
+
+def noisy(truth, seed):
+    """What a utility would record: its level, its supply, and some pressure loggers."""
+    sigmas = {"h Tower": 0.01, "q Lift": 1e-4, "q Inlet": 1e-4, "h Low": 0.02}
+    sigmas |= {f"h A{number}": 0.02 for number in (3, 6, 9, 12, 16)}
+    exact = truth.select(name for name in sigmas if name in truth.ids)
+    channels = [attrs.evolve(channel, sigma=sigmas[channel.id]) for channel in exact.channels]
+    noise = np.random.default_rng(seed).normal(0, [c.sigma for c in channels], exact.values.shape)
+    return pw.Readings(exact.times, exact.values + noise, channels)
+
+
+@pytest.mark.parametrize("seed", [1, 3])
+def test_every_detector_is_silent_on_the_engines_own_run(engines_record, seed):
+    network, truth = engines_record(seed, 10 * 24)
+    readings = noisy(truth, seed)
+    found = {m: pw.detect(network, readings, m, baseline="0..7d").findings for m in DETECTORS}
+    assert found == dict.fromkeys(DETECTORS, ())
