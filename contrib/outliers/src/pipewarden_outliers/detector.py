@@ -10,10 +10,12 @@ import attrs
 import numpy as np
 
 import pipewarden as pw
+from pipewarden.analysis import SensorRoles, Snapshots, bridge_gaps, runs
 from pipewarden.capabilities import SteadyState
 from pipewarden.figures import Plot, Series
 
-_FEWEST_IN_A_BLOCK = 4
+_FEWEST_IN_A_BLOCK = 4  # readings, so that a block's mean score is near Gaussian
+_MOST_UNSOLVED = 0.05  # of the readings; longer stretches could not be bridged
 
 
 @runtime_checkable
@@ -50,14 +52,14 @@ class Outliers(pw.Detector):
         if self.on == "residuals":
             estimate = _modelled(case, readings)
             normal, test = normal - _modelled(case, baseline), test - estimate
-        ids, normal, test = _standardised(readings, normal, test)
+        ids, normal, test = _standardised(baseline, readings, normal, test)
         blocks, p_values, scores = block_p_values(
             partial(oddness, model), normal, test, self.blocks
         )
 
-        findings, odd = [], np.flatnonzero(p_values < case.pfa)
-        for run in np.split(odd, np.flatnonzero(np.diff(odd) > 1) + 1) if len(odd) else ():
-            first, last = blocks[run[0]][0], blocks[run[-1]][-1]
+        findings = []
+        for start, stop in runs(p_values < case.pfa):
+            first, last = blocks[start][0], blocks[stop - 1][-1]
             findings.append(
                 pw.Finding(
                     "anomaly",
@@ -65,7 +67,7 @@ class Outliers(pw.Detector):
                     start=readings.times[first],
                     end=readings.times[last] if last < len(readings) - 1 else None,
                     detected=readings.times[-1],
-                    p_value=p_values[run].min(),
+                    p_value=p_values[start:stop].min(),
                     note="the sensor that moved most",
                 )
             )
@@ -76,7 +78,7 @@ class Outliers(pw.Detector):
 
 
 def _standardised(
-    readings: pw.Readings, normal: pw.Array, test: pw.Array
+    baseline: pw.Readings, readings: pw.Readings, normal: pw.Array, test: pw.Array
 ) -> tuple[list[str], pw.Array, pw.Array]:
     """Scale by the baseline, drop sensors absent from either, and bridge the gaps."""
     usable = np.flatnonzero((np.isfinite(normal).sum(axis=0) > 1) & np.isfinite(test).any(axis=0))
@@ -85,30 +87,27 @@ def _standardised(
     centre = np.nanmean(normal[:, usable], axis=0)
     scale = np.maximum(np.nanstd(normal[:, usable], axis=0), readings.sigmas[usable])
     parts = [(values[:, usable] - centre) / scale for values in (normal, test)]
-    for column in (column for part in parts for column in part.T):
-        there = np.flatnonzero(np.isfinite(column))
-        column[:] = np.interp(np.arange(len(column)), there, column[there])
-    return [readings.ids[k] for k in usable], parts[0], parts[1]
+    # Scaled values are no longer flows or statuses, and an estimator takes no gap of any length.
+    scaled = [pw.Channel(readings.ids[k], "scaled", "") for k in usable]
+    normal, test = (
+        bridge_gaps(record.times, part, scaled, longest=np.inf)
+        for record, part in zip((baseline, readings), parts, strict=True)
+    )
+    return [channel.id for channel in scaled], normal, test
 
 
 def _modelled(case: pw.Case, readings: pw.Readings) -> pw.Array:
     """Return what the model expects of each sensor; NaN for a boundary, or if a solve fails."""
-    model, channels = case.model(SteadyState), readings.channels
-    times = model.model_times(readings)
-    demands, boundary = model.expected_demands(times), model.boundary_channels(channels)
-    columns = [readings.index(channel.id) for channel in boundary]
+    model = case.model(SteadyState)
+    roles = SensorRoles.of(model, readings.channels, needs_gauges=False)
+    snapshots = Snapshots.of(model, roles, [readings])
     expected = np.full(readings.values.shape, np.nan)
-    for row in case.track(range(len(times)), "Solving"):
-        given = dict(zip(boundary, readings.values[row, columns], strict=True))
-        try:
-            expected[row] = model.solve(demands.at(row), time=times[row], boundary=given).read(
-                channels
-            )
-        except pw.SolveError:
-            continue
-    if (failed := np.isnan(expected).all(axis=1).mean()) > 0.05:
+    expected[:, roles.gauges] = snapshots.by_row(snapshots.predict(roles.pick(roles.gauges)))
+    filed = snapshots.expected.factors @ snapshots.expected.bases[:, roles.meter_nodes]
+    expected[:, roles.meters] = snapshots.by_row(filed * roles.meter_signs)
+    if (failed := np.isnan(expected).all(axis=1).mean()) > _MOST_UNSOLVED:
         raise pw.SolveError(
-            f"{case.network.name} has no solution for {failed:.0%} of the readings."
+            f"{case.network.name} has no solution for {failed:.0%} of the readings, or they lack "
+            "a level, a pump's flow or a status."
         )
-    expected[:, columns] = np.nan
     return expected

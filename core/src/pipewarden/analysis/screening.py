@@ -13,11 +13,13 @@ import numpy as np
 from pipewarden._kernel.arrays import Array, Indices, Mask
 from pipewarden._kernel.channel import Channel
 from pipewarden.analysis.episodes import Episode, runs
+from pipewarden.capabilities.operations import AT_LIMIT
 
 LONGEST_GAP = 3 * 3600.0
 """Seconds. Levels and pump flows follow the daily cycle, and are about straight for this long."""
 _LONGEST_GAP_STEPS = 4  # so that a sparse record may miss a few readings too
 _ZERO_SIGMAS = 5.0  # noise alone does not take a meter this far from zero
+_SWITCHED = ("status", "speed", "setting", AT_LIMIT)  # these hold a value until they are changed
 _FLOWS = ("flow", "demand", "injection")
 
 SPIKE_SIGMAS = 15.0
@@ -40,6 +42,8 @@ def running(channel: Channel, values: Array) -> Mask:
     """Tell when a pump or valve is on, by its status or flow; a level or pressure always is."""
     if channel.quantity == "status":
         return values > 0.5
+    if channel.quantity == "speed":
+        return values > 0
     if channel.quantity == "flow":
         return np.abs(values) > _ZERO_SIGMAS * (channel.sigma or 0.0)
     return np.ones(len(values), dtype=np.bool_)
@@ -63,8 +67,10 @@ def bridge_gaps(
         before = known[np.maximum(position - 1, 0)]
         after = known[np.minimum(position, len(known) - 1)]
         span = times[np.maximum(after, gaps)] - times[np.minimum(before, gaps)]
-        on = running(channels[column], bridged[:, column])
-        gaps = gaps[(span <= longest) & (on[before] == on[after])]
+        channel, state = channels[column], bridged[:, column]
+        if channel.quantity not in _SWITCHED:
+            state = running(channel, state).astype(np.float64)
+        gaps = gaps[(span <= longest) & (state[before] == state[after])]
         bridged[gaps, column] = np.interp(times[gaps], times[known], bridged[known, column])
     return bridged
 
@@ -85,7 +91,7 @@ def hold_gaps(times: Array, values: Array, last: Array, longest: float = LONGEST
 def spike_limits(values: Array, sigmas: Array) -> Array:
     """Return how far each sensor must stand from its neighbours in time to be a spike."""
     usual = [
-        np.quantile(departures, _USUAL_DEPARTURE) if len(departures) else 0.0
+        np.sort(departures)[int(_USUAL_DEPARTURE * len(departures))] if len(departures) else 0.0
         for _, departures in map(_departures, values.T)
     ]
     limits: Array = SPIKE_SIGMAS * np.fmax(sigmas, usual)
@@ -116,7 +122,7 @@ def _departures(column: Array) -> tuple[Indices, Array]:
     rows = np.flatnonzero(np.isfinite(column))
     if len(rows) * _MOST_SPIKES < 1:
         return rows[:0], column[:0]
-    padded = np.pad(column[rows], 2, mode="reflect")
+    padded = column[np.concatenate([rows[2:0:-1], rows, rows[-2:-4:-1]])]
     a, b, middle, c, d = (padded[k : k + len(rows)] for k in range(5))
     one = np.maximum(np.minimum(a, b), np.minimum(c, d))
     other = np.minimum(np.maximum(a, b), np.maximum(c, d))
@@ -167,12 +173,20 @@ class FreezeDetector:
         for column, channel in enumerate(self.channels):
             readings = np.ascontiguousarray(values[:, column])
             rows = np.flatnonzero(np.isfinite(readings))
-            if len(rows) and channel.quantity != "status":
+            if len(rows) and channel.quantity not in _SWITCHED:
                 for episode in self._follow(column, times[rows], readings[rows]):
                     span = (times[rows] >= episode.detected) & (times[rows] <= episode.last)
                     frozen[rows[span], column] = True
                     episodes.append(episode)
         return frozen, episodes
+
+    def take_as_frozen(self, which: Mask) -> None:
+        """Count these sensors as frozen until they next move, as when a model has shown it."""
+        for column in np.flatnonzero(which).tolist():
+            past = _Habits(*self.state[column].tolist())
+            past.moves = past.turns = 1 / self.rate
+            past.repeats, past.longest, past.detected = 0.0, 0.0, past.last
+            self.state[column] = attrs.astuple(past)
 
     def _follow(self, column: int, times: Array, values: Array) -> list[Episode]:
         """Judge one sensor's runs. Run 0 goes on from the last piece, and the final one is open."""

@@ -5,16 +5,19 @@ import numpy as np
 import pytest
 
 import pipewarden as pw
-from pipewarden_monitor.consistency.example import NETWORK, SENSORS
+from pipewarden_monitor.consistency.example import SENSORS
+from pipewarden_monitor.consistency.example import village as town
 from pipewarden_monitor.consistency.monitoring import judge_readings, learn_baseline
 
 DAY = 86_400.0
+NETWORK = town().text()
 
 
 class Village:
     """The example's network, its baseline, and records of it under other operation."""
 
     def __init__(self, folder):
+        self.text = NETWORK
         self.folder = folder
         (folder / "sensors.csv").write_text(SENSORS)
         self.network = self._loaded(NETWORK)

@@ -8,7 +8,6 @@ from pipewarden.units import GRAVITY
 from pipewarden_monitor.consistency.alarms import alarm_level
 from pipewarden_monitor.consistency.checks import arrange
 from pipewarden_monitor.consistency.estimator import StateEstimator
-from pipewarden_monitor.consistency.example import NETWORK
 from pipewarden_monitor.consistency.scans import ScanSeries
 
 HOUR, METRE = 3600.0, 1000 * GRAVITY
@@ -123,7 +122,7 @@ IF TANK Tower LEVEL > 3
 THEN PUMP Lift STATUS IS CLOSED
 PRIORITY 1
 [TIMES]"""
-    (village.folder / "ruled.inp").write_text(NETWORK.replace("[TIMES]", rules))
+    (village.folder / "ruled.inp").write_text(village.text.replace("[TIMES]", rules))
     network = pw.load_network(village.folder / "ruled.inp")
     estimator = StateEstimator(
         network, arrange(network, village.baseline, ()), village.learnt.calibration
@@ -141,6 +140,20 @@ PRIORITY 1
 
     assert imbalance(21) == 0
     assert imbalance(14) < -10
+
+
+def test_a_rule_is_given_time_to_act(shared):
+    folder = shared / "faults/models/rule-lag"
+    network = pw.load_network(folder / "net.inp")
+    record = pw.simulate(
+        network,
+        folder / "sensors.csv",
+        duration="5d",
+        demand_noise=0.05,
+        leaks=["A=28L/s,start=3d,end=4d"],
+    )
+    result = pw.detect(network, record, "consistency", baseline="0..2d")
+    assert [finding.kind for finding in result.findings] == ["leak"]
 
 
 def test_a_leak_on_a_thin_spur_is_not_blamed_on_the_logger_there(shared):

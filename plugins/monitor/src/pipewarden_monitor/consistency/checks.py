@@ -9,13 +9,14 @@ import attrs
 import numpy as np
 
 import pipewarden as pw
+from pipewarden.analysis import SensorRoles
 from pipewarden.capabilities import Operations, SteadyState
 from pipewarden.capabilities.operations import Condition, Pump, Tank
 
 # However clean a baseline is, no instrument is trusted beyond this share of the largest reading of
 # its kind: the next export may be rounded, and the solver that made a simulated one had its errors.
 _FINEST = {"pressure": 2e-4, "head": 1e-4, "level": 1e-3}
-_FINEST |= dict.fromkeys(("flow", "demand", "injection"), 1e-3)
+_FINEST |= dict.fromkeys(("flow", "demand", "injection", "speed", "setting"), 1e-3)
 _IDLE_SHARE = 0.1  # of a pump's usual flow: no running pump delivers less
 QUANTITIES = (*_FINEST, "status")
 
@@ -113,15 +114,18 @@ def arrange(model: SteadyState, normal: pw.Readings, assumed: Collection[str]) -
     present = ~np.isnan(normal.values).all(axis=0)
     columns = np.flatnonzero(np.isin([c.quantity for c in normal.channels], QUANTITIES) & present)
     normal = normal.select(normal.channels[column] for column in columns)
-    tanks = {tank.node: tank for tank in model.tanks} if isinstance(model, Operations) else {}
-    tanks = {node: tank for node, tank in tanks.items() if tank.levels[-1] > tank.levels[0]}
+    tanks = (
+        [t.node for t in model.tanks if np.ptp(t.levels)] if isinstance(model, Operations) else []
+    )
     pumps = {pump.link: pump for pump in model.pumps} if isinstance(model, Operations) else {}
     # Without a sigma the model takes a reading as it is, and does not round it to full or idle.
     channels = [attrs.evolve(channel, sigma=None) for channel in normal.channels]
     unmeasured = [pw.Channel(f"level of {node}", "level", node) for node in tanks]
     unmeasured += [pw.Channel(f"status of {link}", "status", link) for link in pumps]
-    boundary = set(model.boundary_channels(channels + unmeasured))
-    channels += [channel for channel in unmeasured if channel in boundary]
+    imposed = model.boundary_channels(channels + unmeasured)
+    channels += [channel for channel in unmeasured if channel in imposed]
+    roles = SensorRoles.of(model, channels, needs_gauges=False)
+    boundary, levels = set(roles.pick(roles.boundary)), roles.tanks
 
     flows = {c.at: n for n, c in reversed(list(enumerate(channels))) if c.quantity == "flow"}
     actuators = []
@@ -137,11 +141,6 @@ def arrange(model: SteadyState, normal: pw.Readings, assumed: Collection[str]) -
     }
     sets = np.array([channel in boundary for channel in channels], dtype=np.bool_)
     gauge = np.array([channel.quantity != "status" for channel in channels], dtype=np.bool_)
-    levels = {
-        column: tanks[channel.at]
-        for column, channel in enumerate(channels)
-        if channel.quantity == "level" and channel in boundary and channel.at in tanks
-    }
 
     if not (gauge & ~sets).any():
         raise pw.InputError(

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import attrs
 
 import pipewarden as pw
-from pipewarden.capabilities import SteadyState
+from pipewarden.capabilities import Operations, SteadyState
 
 MODEL_ERROR = 0.2
 
@@ -18,6 +18,7 @@ class Consistency(pw.ResumableDetector):
 
     name: ClassVar[str] = "consistency"
     needs: ClassVar[tuple[type, ...]] = (SteadyState,)
+    weighs_leaks: ClassVar[bool] = True
     default_accommodator: ClassVar[str] = "state-estimate"
 
     model_error: float = pw.option(
@@ -46,5 +47,8 @@ class Consistency(pw.ResumableDetector):
         from pipewarden_monitor.consistency.monitoring import judge_readings, learn_baseline
 
         state = state or learn_baseline(case, self.model_error, self.quiet_time)
-        # A tank's balance and a pump's switch are judged against the row before.
-        return judge_readings(case, state), pw.Checkpoint(state, float(case.readings.times[-1]))
+        # A tank's balance is judged against the row before, and a rule after its delay.
+        controls = case.network.controls if isinstance(case.network, Operations) else ()
+        times, delay = case.readings.times, max((control.delay for control in controls), default=0)
+        again = times[max(times.searchsorted(times[-1] - delay, side="right") - 1, 0)]
+        return judge_readings(case, state), pw.Checkpoint(state, float(again))

@@ -5,51 +5,25 @@ from __future__ import annotations
 from pathlib import Path
 
 import pipewarden as pw
+from pipewarden.towns import Town
 
-NETWORK = """[JUNCTIONS]
-Outlet 10 0
-Mill 14 3 Day
-Church 18 4 Day
-Market 16 5 Day
-School 22 3 Day
-Hill 30 2 Day
-[RESERVOIRS]
-Well 5
-[TANKS]
-Tower 55 3 0.5 6 12 0
-[PIPES]
-Rising Outlet Mill 600 200 120
-North Mill Church 700 150 120
-South Mill Market 600 150 120
-Cross Church Market 400 100 120
-Upper Church School 700 150 120
-Lower Market School 800 125 120
-Climb School Hill 500 200 120
-Riser Hill Tower 200 200 120
-[PUMPS]
-Lift Well Outlet HEAD Curve
-[CURVES]
-Curve 30 62
-[PATTERNS]
-Day 0.5 0.4 0.6 1.4 1.3 1.1 1.1 1.0 1.1 1.5 1.2 0.8
-[CONTROLS]
-LINK Lift OPEN IF NODE Tower BELOW 2
-LINK Lift CLOSED IF NODE Tower ABOVE 5
-[TIMES]
-Duration 168:00
-Pattern Timestep 2:00
-[OPTIONS]
-Units LPS
-[COORDINATES]
-Well 0 0
-Outlet 150 0
-Mill 700 0
-Church 1300 250
-Market 1250 -200
-School 1950 50
-Hill 2400 0
-Tower 2550 -100
-"""
+_JUNCTIONS = {  # place, elevation and demand
+    "Mill": ((700, 0), 14, 3),
+    "Church": ((1300, 250), 18, 4),
+    "Market": ((1250, -200), 16, 5),
+    "School": ((1950, 50), 22, 3),
+    "Hill": ((2400, 0), 30, 2),
+}
+_PIPES = {  # ends, diameter and length
+    "Rising": ("Outlet", "Mill", 200, 600),
+    "North": ("Mill", "Church", 150, 700),
+    "South": ("Mill", "Market", 150, 600),
+    "Cross": ("Church", "Market", 100, 400),
+    "Upper": ("Church", "School", 150, 700),
+    "Lower": ("Market", "School", 125, 800),
+    "Climb": ("School", "Hill", 200, 500),
+    "Riser": ("Hill", "Tower", 200, 200),
+}
 SENSORS = """id,quantity,at,unit,sigma
 level,level,Tower,m,0.01
 pumped,flow,Lift,L/s,0.1
@@ -61,8 +35,25 @@ hill,pressure,Hill,m,0.02
 """
 
 
+def village() -> Town:
+    """Return a loop of streets between a pump and the tower that it fills."""
+    town = Town("LPS")
+    town.junction("Outlet", (150, 0), 10)
+    for name, junction in _JUNCTIONS.items():
+        town.junction(name, *junction, "Day")
+    town.reservoir("Well", (0, 0), 5)
+    town.tank("Tower", (2550, -100), 55, 12)
+    for name, pipe in _PIPES.items():
+        town.pipe(name, *pipe)
+    town.pump("Lift", "Well", "Outlet", 30, 62, fills="Tower")
+    town.pattern("Day", [0.5, 0.4, 0.6, 1.4, 1.3, 1.1, 1.1, 1.0, 1.1, 1.5, 1.2, 0.8])
+    town.add("TIMES", "Duration 168:00")
+    town.add("TIMES", "Pattern Timestep 2:00")
+    return town
+
+
 def _write(folder: Path) -> None:
-    (folder / "village.inp").write_text(NETWORK)
+    village().write(folder / "village.inp")
     (folder / "sensors.csv").write_text(SENSORS)
     readings = pw.simulate(
         pw.load_network(folder / "village.inp"),

@@ -89,12 +89,18 @@ class RuleCheck:
     def _defiance(
         self, record: ScanSeries, actuator: Actuator, control: Control, controls: Sequence[Control]
     ) -> pw.Array:
-        """Return the control's depth where the link defies it and no other control may be why."""
-        defies = record.values[:, actuator.status] == (not control.open)
+        """Return the control's depth where the link defies it and no other control may be why.
+
+        A control with a delay must have applied at a reading that much earlier too.
+        """
+        earlier = np.searchsorted(record.times, record.times - control.delay, side="right") - 1
+        defies = (record.values[:, actuator.status] == (not control.open)) & (earlier >= 0)
         for other in controls:
             if other.open != control.open and other.priority >= control.priority:
-                defies &= self._depth(record, other) < -self.margin
-        return np.where(defies, self._depth(record, control), np.nan)
+                idle = self._depth(record, other) < -self.margin
+                defies &= idle & idle[earlier]
+        depth = self._depth(record, control)
+        return np.where(defies, np.minimum(depth, depth[earlier]), np.nan)
 
     def _uncalled_for(
         self, record: ScanSeries, actuator: Actuator, controls: Sequence[Control]
