@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import pipewarden as pw
+from pipewarden.testing import check_resuming
 
 DAY = 86_400
 FIRST_WEEK = "2025-03-03..2025-03-10"
@@ -113,6 +114,44 @@ def test_a_sensor_fault_has_a_start_and_an_end(network, simulate, fault, note):
     assert (found.start, found.end) == pytest.approx((7 * DAY, 12 * DAY), abs=1.1 * DAY)
 
 
+def test_a_gauge_that_never_moved_is_stuck_and_hides_no_leak(network, simulate):
+    readings = simulate("11d", leaks=["E4-E5=8 m3/h,start=5d"], faults=["C4=freeze"])
+    stuck, leak = track(network, readings).findings
+    assert (stuck.location, stuck.note, stuck.end) == ("C4", "stuck", None)
+    assert "E4-E5" in leak.candidates
+
+
+def test_everyone_drawing_a_tenth_more_is_no_leak(network, simulate, suburb, tmp_path):
+    busier = (suburb / "suburb.inp").read_text().replace(" 2.5 Homes", " 2.75 Homes")
+    (tmp_path / "busier.inp").write_text(busier)
+    hidden = {"model_error": 0.1, "demand_noise": 0.05, "duration": "14d", "step": "1h"}
+    more = pw.simulate(pw.load_network(tmp_path / "busier.inp"), suburb / "sensors.csv", **hidden)
+    usual = simulate("14d")
+    values = np.where(usual.times[:, None] < 7 * DAY, usual.values, more.values)
+    assert more["inflow"].mean() == pytest.approx(1.1 * usual["inflow"].mean(), rel=0.01)
+    assert not track(network, attrs.evolve(usual, values=values), "0d..7d").findings
+
+
+@pytest.mark.parametrize(
+    ("folder", "pipes"), [("spur-leak-blames-logger", ["CE"]), ("tank-reaches-full", [])]
+)
+def test_a_sound_sensor_is_not_blamed_where_the_hydraulics_are_not_linear(shared, folder, pipes):
+    folder = shared / "faults" / "methods" / folder
+    readings = pw.load_readings(folder / "readings.csv", sensors=folder / "sensors.csv")
+    result = track(pw.load_network(folder / "net.inp"), readings, "0d..7d")
+    assert [(f.location, f.end) for f in result.findings] == [(pipe, None) for pipe in pipes]
+    assert not result.warnings
+
+
+def test_a_record_in_pieces_gives_the_findings_of_the_whole(network, simulate):
+    events = {"leaks": ["E4-E5=8 m3/h,start=5.5d,end=10d"], "faults": ["B2=freeze,start=7d,end=9d"]}
+    cuts = [1, 50, 90, 24 * 7, 24 * 17 + 5]
+    whole = check_resuming(
+        "leak-tracker", network, simulate("23d", **events), baseline="0d..4d", cuts=cuts
+    )
+    assert sorted(finding.note for finding in whole.findings) == ["repaired", "stuck"]
+
+
 def test_gaps_and_spikes_neither_hide_a_leak_nor_make_one(network, simulate):
     readings = simulate("18d", leaks=["E4-E5=8 m3/h,start=11d"])
     rng, values = np.random.default_rng(1), readings.values.copy()
@@ -123,7 +162,7 @@ def test_gaps_and_spikes_neither_hide_a_leak_nor_make_one(network, simulate):
     result = track(network, attrs.evolve(readings, values=values), patience=4)
     (leak,) = result.findings
     assert "E4-E5" in leak.candidates
-    assert any("1 of 18 periods could not be judged" in warning for warning in result.warnings)
+    assert any("1 of 14 periods could not be judged" in warning for warning in result.warnings)
 
 
 def test_a_leak_in_a_gas_network_is_found(shared):
@@ -139,7 +178,7 @@ def test_a_leak_in_a_gas_network_is_found(shared):
 
 def test_too_short_a_record_is_said_to_be_unjudged(network, simulate):
     result = track(network, simulate("2d"), baseline=None)
-    assert any("nothing was judged" in warning for warning in result.warnings)
+    assert "too short" in result.inconclusive
 
 
 def test_a_period_shorter_than_the_step_is_refused(network, simulate):
@@ -149,5 +188,5 @@ def test_a_period_shorter_than_the_step_is_refused(network, simulate):
 
 def test_customer_meters_alone_are_refused(network):
     readings = pw.simulate(network, [pw.Channel("m", "demand", "B2")], duration="6d", step="1h")
-    with pytest.raises(pw.InputError, match="no reading to test"):
+    with pytest.raises(pw.InputError, match="no reading can be compared"):
         track(network, readings)

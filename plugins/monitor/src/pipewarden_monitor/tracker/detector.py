@@ -2,26 +2,21 @@
 
 from __future__ import annotations
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import attrs
 
 import pipewarden as pw
 from pipewarden.capabilities import SteadyState
 
-_TOO_SHORT = (
-    "The record is too short for leak-tracker, so nothing was judged. Give more readings, shorten "
-    "the period with --set period=6h, or use a method for single snapshots."
-)
-
 
 @attrs.frozen
-class LeakTracker(pw.Detector):
+class LeakTracker(pw.ResumableDetector):
     """Finds, follows and closes leaks over months, calibrating the model on the way."""
 
     name: ClassVar[str] = "leak-tracker"
     needs: ClassVar[tuple[type, ...]] = (SteadyState,)
-    causal: ClassVar[bool] = True
+    weighs_leaks: ClassVar[bool] = True
 
     period: float = pw.option(
         86400.0, "How much of the record is judged at a time.", unit="s", above=0
@@ -35,8 +30,8 @@ class LeakTracker(pw.Detector):
     )
     patience: int = pw.option(
         45,
-        "Periods after which a small leak is reported even if its place is still in doubt. For a "
-        "leak above 3 % of the demand the wait shrinks with the square of its flow.",
+        "Periods after which a growing leak is reported even if its place is still in doubt. Above "
+        "3 % of the demand the wait shrinks with the square of its flow. A burst waits up to 4.",
         minimum=0,
     )
     smallest_leak: float = pw.option(
@@ -56,20 +51,17 @@ class LeakTracker(pw.Detector):
         maximum=1,
     )
 
-    def detect(self, case: pw.Case) -> pw.Result:
-        """Run along the record."""
-        from pipewarden_monitor.tracker.periods import DAY, schedule
-        from pipewarden_monitor.tracker.reporting import Policy
-        from pipewarden_monitor.tracker.result import result
-        from pipewarden_monitor.tracker.start import start_filter
-        from pipewarden_monitor.tracker.tracking import Tracker
+    @property
+    def state_classes(self) -> tuple[type, ...]:  # type: ignore[override]
+        """What the state is made of; a property, so that listing the methods loads no SciPy."""
+        from pipewarden_monitor.tracker.monitoring import STATE_CLASSES
 
-        periods = schedule(case, self.period)
-        if all(period.normal for period in periods):
-            return pw.Result(pfa=case.pfa, warnings=[_TOO_SHORT])
-        run = start_filter(case, periods, self.period, self.model_error, self.demand_error)
-        policy = Policy(self.search_radius, self.patience, self.smallest_leak * run.plant.load)
-        tracker = Tracker(run, case.pfa * self.period / DAY, policy)
-        for _ in case.track(periods, "Tracking leaks"):
-            tracker.step()
-        return result(case, run, policy)
+        return STATE_CLASSES
+
+    def resume(self, case: pw.Case, state: Any) -> tuple[pw.Result, pw.Checkpoint]:
+        """Run along the record."""
+        from pipewarden_monitor.tracker.monitoring import track_piece
+        from pipewarden_monitor.tracker.reporting import ReportPolicy
+
+        policy = ReportPolicy(self.period, self.search_radius, self.patience, self.smallest_leak)
+        return track_piece(case, state, policy, (self.model_error, self.demand_error))

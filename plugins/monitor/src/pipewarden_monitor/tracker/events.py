@@ -1,80 +1,96 @@
-"""The story so far: leaks and sensor faults, in period numbers. The filter follows the story."""
+"""The events that the filter is told of: leaks and sensor faults, in period numbers."""
 
 from __future__ import annotations
-
-from itertools import islice
 
 import attrs
 import numpy as np
 
 import pipewarden as pw
-from pipewarden_monitor.tracker.places import Search, Whereabouts
+from pipewarden_monitor.tracker.places import LeakPlace, SearchArea
 
-TOLERANCE = 3.0
-"""A gauge's error within so many sigmas is an offset, not a fault."""
+PLAUSIBLE = 2.0
+"""Standard deviations by which an estimate may well be wrong."""
+_YOUNG_PERIODS = 6  # in which a leak may still rise by any amount
+_RECENT_PERIODS = 60
+_TRUST = 0.6  # a power on the likelihood of places: errors of linearisation do not average out
+_ONSET_DOUBT = 4.0  # periods by which a ramp's onset may be off
+_STEP_GROWTH = 0.1  # of a step, by which it may go on growing in each period
 
 
-def latest(history: dict[int, tuple[float, float]]) -> pw.Array:
-    """Return the values and standard deviations of the last two months or so, newest first."""
-    return np.array(list(islice(reversed(history.values()), 60))).T
+def recent(history: dict[int, tuple[float, ...]], now: int) -> pw.Array:
+    """Return the columns of a history's last two months or so, newest first."""
+    periods = range(now, now - _RECENT_PERIODS, -1)
+    return np.array([history[period] for period in periods if period in history]).T
 
 
 @attrs.frozen
-class Change:
-    """A jump in a leak's size and in its growth per period, each known only roughly.
+class SizeChange:
+    """A jump in a leak's size and in its growth in a period, each known only roughly.
 
     It is not `sudden` if it only catches up with what began long before.
     """
 
-    size: float = 0.0
+    size: float
     growth: float = 0.0
     sudden: bool = True
 
-
-@attrs.frozen
-class Report:
-    """What was said when a leak was first reported. It never changes.
-
-    From then on the leak is held to its `neighbourhood`, so that it does not take in the next one.
-    """
-
-    period: int
-    search: Search
-    flow: float
-    neighbourhood: tuple[pw.Array, pw.Array] = attrs.field(eq=False)
+    @property
+    def variances(self) -> tuple[float, float]:
+        """The variances of both."""
+        size = self.size**2 + (_ONSET_DOUBT * self.growth) ** 2
+        return size, self.growth**2 + (_STEP_GROWTH * self.size) ** 2
 
 
 @attrs.define(eq=False)
-class Track:
+class LeakTrack:
     """An outflow that began in period `onset`, and is modelled from `opened` to before `closed`.
 
-    It is a finding once it has a `report`. One of negative `sign`, such as the repair of a leak
-    older than the record, never gets one. From `settled` on it no longer grows. `flows` holds the
-    flow and its standard deviation by period, `rows` the times and sizes within periods in which it
-    jumped, and `place` the latest belief about its place.
+    Its test fired at the time `suspected`, in period `entered`. It is a finding once it has a
+    `report`, made at the time `detected`. One of negative `sign`, such as the repair of a leak
+    older than the record, never gets one. From `settled` on it no longer grows. By period, `flows`
+    holds the flow, its standard deviation and the period's last time, and `rows` the times and
+    sizes within periods in which it jumped. `chances` is the latest probability of each point.
     """
 
-    where: Whereabouts
+    number: int
+    place: LeakPlace
     sign: float
     onset: int
     opened: int
-    suspected: int
+    entered: int
+    suspected: float
     p_value: float
+    chances: pw.Array
     settled: int | None = None
     closed: int | None = None
-    report: Report | None = None
-    changes: dict[int, Change] = attrs.field(factory=dict)
-    flows: dict[int, tuple[float, float]] = attrs.field(factory=dict)
-    rows: dict[int, pw.Array] = attrs.field(factory=dict)
-    place: tuple[pw.Array, pw.Array] = attrs.field(init=False)
+    report: SearchArea | None = None
+    detected: float | None = None
+    changes: dict[int, SizeChange] = attrs.Factory(dict)
+    flows: dict[int, tuple[float, ...]] = attrs.Factory(dict)
+    rows: dict[int, pw.Array] = attrs.Factory(dict)
+
+    @property
+    def width(self) -> int:
+        """The number of its states: size, growth and place."""
+        return 2 + len(self.place.stretch)
+
+    @property
+    def scale(self) -> float:
+        """Its flow per unit of size."""
+        return float(self.chances @ self.place.draws.sum(axis=1))
+
+    def peak(self, now: int) -> float:
+        """Return the most that it has surely flowed lately, in either direction."""
+        flows, sds, _ = recent(self.flows, now).reshape(3, -1)
+        return float(np.max(np.abs(flows) - PLAUSIBLE * sds, initial=0.0))
 
     def steady(self, period: int) -> bool:
         """Return whether it has stopped growing, so that any rise is another leak."""
-        return self.sign < 0 or (self.settled is not None and self.settled <= period)
+        return self.settled is not None and self.settled <= period
 
     def young(self, period: int) -> bool:
         """Return whether it began so lately that little is known of its size and place."""
-        return period - self.onset < 6
+        return period - self.onset < _YOUNG_PERIODS
 
     def jump(self, period: int) -> float:
         """Return the size of any step that may fall within this period."""
@@ -85,36 +101,32 @@ class Track:
         """Return whether it is in the model in this period."""
         return self.opened <= period and (self.closed is None or period < self.closed)
 
+    def by_link(self, layout: pw.Layout) -> pw.Array:
+        """Return the probability that it is on each link."""
+        weights = np.bincount(self.place.links, self.chances**_TRUST, len(layout.links))
+        return np.asarray(weights / weights.sum())
+
 
 @attrs.define(eq=False)
-class Fault:
-    """A gauge that is wrong from period `onset` to period `last`.
+class SensorTrack:
+    """A sensor, by its place among the filter's, that is wrong from period `onset` to `last`.
 
-    It is not believed from period `opened` until before period `closed`, which lie a little wider.
-    It is a finding once it is `detected`. `errors` holds its reading less the model's value, and
-    that figure's standard deviation; `carried` is what the calibration took in before.
+    It is disbelieved from period `opened` to before `closed`, which lie a little wider. Its test
+    fired in period `entered`, and it is a finding once it is `detected`. By period, `errors` holds
+    its reading less the model's value, that figure's standard deviation, and the last time.
     """
 
-    gauge: int
-    opened: int
+    sensor: int
     onset: int
-    suspected: int
-    p_value: float | None
+    opened: int
+    entered: int
+    p_value: float
     note: str
-    carried: float = 0.0
-    detected: int | None = None
+    detected: float | None = None
     last: int | None = None
     closed: int | None = None
-    errors: dict[int, tuple[float, float]] = attrs.field(factory=dict)
+    errors: dict[int, tuple[float, ...]] = attrs.Factory(dict)
 
     def live(self, period: int) -> bool:
-        """Return whether the gauge is distrusted in this period."""
+        """Return whether the sensor is disbelieved in this period."""
         return self.opened <= period and (self.closed is None or period < self.closed)
-
-
-@attrs.define(eq=False)
-class Story:
-    """All events."""
-
-    tracks: list[Track] = attrs.field(factory=list)
-    faults: list[Fault] = attrs.field(factory=list)

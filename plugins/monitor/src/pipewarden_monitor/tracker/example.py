@@ -6,36 +6,31 @@ from itertools import product
 from pathlib import Path
 
 import pipewarden as pw
+from pipewarden.towns import Town, grid_streets
 
 _STREETS, _AVENUES = "ABCDEF", range(1, 6)
 _GAUGED = ("A3", "A5", "B2", "C4", "D1", "D5", "E3", "F1", "F5")
 
 
-def _network() -> str:
-    """Return an EPANET file: blocks of 200 m, fed at one corner through a main along street A."""
-    corners = list(product(enumerate(_STREETS), _AVENUES))
-    pipes = ["Feed Works A1 400 250 120"]
-    for (row, street), avenue in corners:
-        here = f"{street}{avenue}"
-        onward = [f"{street}{avenue + 1}"] * (avenue < _AVENUES[-1])
-        onward += [f"{next_street}{avenue}" for next_street in _STREETS[row + 1 : row + 2]]
-        for there in onward:
-            pipes.append(f"{here}-{there} {here} {there} 200 {200 if there < 'B' else 100} 120")  # noqa: PERF401
-    lines = [
-        "[JUNCTIONS]",
-        *(f"{street}{avenue} {10 + row} 2.5 Homes" for (row, street), avenue in corners),
-        "[RESERVOIRS]\nWorks 60\n[PIPES]",
-        *pipes,
-        "[PATTERNS]\nHomes 0.4 0.3 0.6 1.4 1.3 1.1 1.2 1.1 1.2 1.5 1.2 0.7",
-        "[TIMES]\nDuration 24:00\nPattern Timestep 2:00\n[OPTIONS]\nUnits CMH",
-        "[COORDINATES]\nWorks -200 0",
-        *(f"{street}{avenue} {200 * avenue} {200 * row}" for (row, street), avenue in corners),
-    ]
-    return "\n".join([*lines, ""])
+def suburb() -> Town:
+    """Return blocks of 200 m, fed at one corner through a main along street A."""
+    town = Town("CMH")
+    names = {(row, n - 1): f"{s}{n}" for (row, s), n in product(enumerate(_STREETS), _AVENUES)}
+    for (row, column), name in names.items():
+        town.junction(name, (200 * (column + 1), 200 * row), 10 + row, 2.5, "Homes")
+    town.reservoir("Works", (-200, 0), 60)
+    town.pipe("Feed", "Works", "A1", 250)
+    for here, there in grid_streets(len(_STREETS), len(_AVENUES)):
+        start, end = names[here], names[there]
+        town.pipe(f"{start}-{end}", start, end, 100 if there[0] else 200)
+    town.pattern("Homes", [0.4, 0.3, 0.6, 1.4, 1.3, 1.1, 1.2, 1.1, 1.2, 1.5, 1.2, 0.7])
+    town.add("TIMES", "Duration 24:00")
+    town.add("TIMES", "Pattern Timestep 2:00")
+    return town
 
 
 def _write(folder: Path) -> None:
-    (folder / "suburb.inp").write_text(_network())
+    suburb().write(folder / "suburb.inp")
     gauges = "".join(f"{node},pressure,{node},m,0.02\n" for node in _GAUGED)
     table = f"id,quantity,at,unit,sigma\ninflow,flow,Feed,m3/h,0.3\n{gauges}"
     (folder / "sensors.csv").write_text(table)

@@ -1,8 +1,8 @@
-"""The measurement update: an iterated extended Kalman filter whose leaks may jump."""
+"""The measurement update of an iterated extended Kalman filter, on one period's slot means."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Sequence
 
 import attrs
 import numpy as np
@@ -10,185 +10,135 @@ from scipy.linalg import cholesky
 from scipy.linalg.lapack import dtrtri
 
 import pipewarden as pw
-from pipewarden_monitor.tracker import watch
-from pipewarden_monitor.tracker.belief import Belief
-from pipewarden_monitor.tracker.events import Track
-from pipewarden_monitor.tracker.measurement import Measurement
-from pipewarden_monitor.tracker.noise import PASSING, RENEWED
+from pipewarden_monitor.tracker.events import LeakTrack
+from pipewarden_monitor.tracker.periods import SLOTS, Period
+from pipewarden_monitor.tracker.residuals import SlotResiduals, in_slots, measure
+from pipewarden_monitor.tracker.states import NoiseVariances, StateSpace, TrackerEstimate
 
-_JUMP = 3.5
-"""The standard deviations by which a leak's size must be off to count as a jump."""
-_FAR = 40.0
-"""The change of the leaks, in the sensors' sigmas, that calls for a new linearisation."""
+_MOST_STEPS = 6
+_FAR_LEAK = 0.05  # a step by this share of a leak calls for a new linearisation,
+_LEAST_STEP = 0.01  # unless it is under this share of the load,
+_FAR_RESISTANCE = 0.1  # and so does such a step in the logarithm of a resistance,
+_FAR_SIGMAS = 2.0  # or a change of the leaks that moves a gauge by this much
+_DISBELIEF = 1000.0  # the error, in sigmas, that a sensor at fault may have in each slot
+_SHOWS = 0.1  # of that, to which the error must be known to count as measured
+_PRESSURE_SWING = 0.02  # how far a leak's flow follows the pressure within a period
+_CURVATURE = 0.1  # the relative error of a leak's signature, per share of the load that it draws
+_MIXED_STATE = 0.2  # the same in a period in which it jumped, whose means are no steady states
+_TAIL_DEGREES = 60  # of Student's law, so that a period that fits nothing bends little
 
 
 @attrs.frozen(eq=False)
-class Update:
-    """The belief after a period, and the measurements as last linearised.
+class FilterStep:
+    """The estimate after a period, with the residuals as last linearised.
 
-    `errors` holds the error of each doubted gauge that shows, and its standard deviation. `jumps`
-    is by how much each track's size was let loose.
+    `errors` has the error of each disbelieved sensor that shows, and its standard deviation.
     """
 
-    belief: Belief
-    seen: Measurement
+    estimate: TrackerEstimate
+    seen: SlotResiduals
     errors: dict[int, tuple[float, float]]
-    jumps: pw.Array
-
-
-@attrs.frozen(eq=False)
-class _Weighed:
-    """Measurements under a prior.
-
-    `whiten` is the inverse root of the innovation's covariance, and `surprise` the factor by which
-    that covariance is to be raised.
-    """
-
-    whiten: pw.Array
-    innovation: pw.Array
-    gain: pw.Array
-    surprise: float
 
 
 def update(
-    prior: Belief,
-    measure: Callable[[Belief], Measurement],
-    doubts: pw.Array,
-    jumps: pw.Array,
-    coordinates: pw.Array,
+    space: StateSpace,
+    period: Period,
+    prior: TrackerEstimate,
+    tracks: Sequence[LeakTrack],
+    disbelieved: pw.Mask,
     now: int,
-) -> Update:
-    """Take in one period's measurements.
-
-    `doubts` is 0 for a trusted gauge, and otherwise the standard deviation of an error that is free
-    at every operating point. `jumps` are the changes of size that the story has in this period.
-    """
-    seen = measure(prior)
-    weighed = _weigh(prior, seen, doubts, jumps)
-    for _ in range(3):
-        jump = _jump(prior, seen, weighed, coordinates, now)
-        if not jump.any():
+) -> FilterStep:
+    """Take in one period. The `disbelieved` sensors have an error of their own in every slot."""
+    jumps, after = np.array([track.jump(now) for track in tracks]), prior
+    for _ in range(_MOST_STEPS):
+        seen, tried = measure(space, period, after, tracks), after
+        known = np.isfinite(seen.innovation)
+        jacobian = seen.jacobian[known]
+        innovation = seen.innovation[known] + jacobian @ (tried.mean - prior.mean)
+        spread = jacobian @ prior.covariance
+        noise = _noise(space, seen, tried, jumps, disbelieved)[np.ix_(known, known)]
+        covariance = spread @ jacobian.T + noise
+        covariance[np.diag_indices(len(noise))] *= 1 + 1e-11
+        whiten = dtrtri(cholesky(covariance, lower=True), lower=True)[0]
+        white = whiten @ innovation
+        temper = 1 / np.sqrt(max(1.0, white @ white / (len(white) + _TAIL_DEGREES)))
+        gain = temper * (whiten @ spread).T
+        mean = prior.mean + gain @ (temper * white)
+        after = attrs.evolve(prior, mean=mean, covariance=prior.covariance - gain @ gain.T)
+        if _settled(space, seen, after, mean - tried.mean):
             break
-        prior, jumps = _loosened(prior, jump, now), np.hypot(jumps, jump)
-        weighed = _weigh(prior, seen, doubts, jumps)
 
-    leaks, tried = slice(prior.slots.end, None), prior.mean
-    for _ in range(5):
-        mean = prior.mean + weighed.gain @ weighed.innovation / weighed.surprise
-        effect = seen.jacobian[:, leaks] @ (mean - tried)[leaks]
-        if np.linalg.norm(effect / np.sqrt(seen.own)) < _FAR:
-            break
-        seen, tried = measure(attrs.evolve(prior, mean=mean)), mean
-        shifted = seen.innovation + seen.jacobian @ (mean - prior.mean)
-        seen = attrs.evolve(seen, innovation=shifted)
-        weighed = _weigh(prior, seen, doubts, jumps)
-    return Update(
-        _posterior(prior, seen, weighed, now), seen, _errors(seen, weighed, doubts), jumps
-    )
+    directions = [seen.outflow[known], jacobian[:, space.offset], jacobian[:, [space.town]]]
+    signatures, slopes = temper * whiten @ np.hstack(directions), temper * whiten @ jacobian
+    ratios = prior.ratios.accumulate(now, signatures, slopes, gain, temper * white)
+    variances = _learn(space, seen, prior.noise, whiten, temper * white)
+    errors = _sensor_errors(space, seen, disbelieved, whiten, white)
+    return FilterStep(attrs.evolve(after, noise=variances, ratios=ratios), seen, errors)
 
 
-def confine(belief: Belief, track: Track, centre: pw.Array, spread: pw.Array) -> Belief:
-    """Narrow a track's place to a neighbourhood, as if by a measurement."""
-    mean, covariance = belief.place(track)
-    whiten = np.linalg.inv(np.linalg.cholesky(covariance + spread))
-    jacobian = whiten @ np.eye(len(belief.mean))[belief.blocks[track]][2:]
-    return _absorb(belief, jacobian, belief.covariance @ jacobian.T, whiten @ (centre - mean))
+def _misfits(space: StateSpace, noise: NoiseVariances) -> pw.Array:
+    return np.tile(noise.values[len(space.errors) :] * space.modes.sigmas**2, SLOTS)
 
 
-def _absorb(
-    prior: Belief,
-    jacobian: pw.Array,
-    gain: pw.Array,
-    innovation: pw.Array,
-    signatures: pw.Array | float = 0.0,
-    now: int = 0,
-) -> Belief:
-    """Update the state and the watches with whitened measurements."""
-    return attrs.evolve(
-        prior,
-        mean=prior.mean + gain @ innovation,
-        covariance=prior.covariance - gain @ gain.T,
-        watches=watch.accumulate(prior.watches, now, signatures, jacobian, gain, innovation),
-    )
-
-
-def _weigh(prior: Belief, seen: Measurement, doubts: pw.Array, jumps: pw.Array) -> _Weighed:
-    noise, count = prior.noise, len(seen.own)
-    # Within a period a leak follows the pressure by a percent or so, and may grow or jump.
-    sizes, growths = prior.mean[prior.sizes], prior.mean[prior.sizes + 1]
-    wobble = np.sqrt((0.01 * sizes) ** 2 + (0.3 * growths) ** 2 + jumps**2)
-    free = np.concatenate([seen.by_size * wobble, (seen.by_gauge * doubts)[:, :, doubts > 0]], 2)
-    free = free.reshape(count, -1)
-    spread = seen.jacobian @ prior.covariance
-    covariance = spread @ seen.jacobian.T + free @ free.T + seen.parts["gauges"]
-    covariance += sum(noise.variance(s) * seen.parts[s] for s in PASSING)
-    covariance[np.diag_indices(count)] *= 1 + 1e-11
-    covariance[np.diag_indices(count)] += seen.own * noise.factors[seen.owners]
-    covariance[np.diag_indices(count)] += seen.curvature**2
-    whiten = dtrtri(cholesky(covariance, lower=True), lower=True)[0]
-    innovation = whiten @ seen.innovation
-    # As under heavy-tailed noise, a period that fits nothing bends the calibration only a little.
-    # Nor does one in which a large leak jumped: its means belong to no single state.
-    mixed = 0.02 * seen.strengths(prior) @ jumps
-    surprise = max(1.0, innovation @ innovation / (count + 60)) + mixed**2
-    return _Weighed(whiten, innovation, (whiten @ spread).T, float(surprise))
-
-
-def _jump(
-    prior: Belief, seen: Measurement, weighed: _Weighed, coordinates: pw.Array, now: int
+def _noise(
+    space: StateSpace,
+    seen: SlotResiduals,
+    at: TrackerEstimate,
+    jumps: pw.Array,
+    disbelieved: pw.Mask,
 ) -> pw.Array:
-    """Return the jump of the one track, if any, that explains the period as well as any node."""
-    jumps = np.zeros(len(prior.tracks))
-    if not prior.tracks:
-        return jumps
-    effects = weighed.whiten @ seen.jacobian[:, prior.sizes]
-    scores, variances = weighed.innovation @ effects, np.sum(effects**2, axis=0)
-    sizes, gains = watch.bounded_fit(scores, variances, *prior.leeway(now))
-    best = prior.largest(gains >= 0.9 * gains.max())
-    if gains[best] > _JUMP**2:
-        rivals = weighed.whiten @ seen.signatures
-        outflows = rivals[:, : len(coordinates)] @ coordinates
-        rivals = np.hstack([outflows, rivals[:, len(coordinates) :]])
-        top = np.max(watch.bounded_fit(weighed.innovation @ rivals, np.sum(rivals**2, axis=0))[1])
-        shrinks = sizes[best] * prior.mean[prior.sizes[best]] < 0
-        if gains[best] > (0.5 if shrinks else 0.9) * top - 4:
-            jumps[best] = abs(sizes[best])
-    return jumps
+    """Return the covariance of all that moves the residuals and is no state."""
+    by_size, flows = seen.jacobian[:, at.sizes], np.abs(at.mean[at.sizes])
+    swings = np.sqrt((_PRESSURE_SWING * flows) ** 2 + at.mean[at.sizes + 1] ** 2 / 12 + jumps**2)
+    by_fault = (seen.jacobian[:, space.offset] * _DISBELIEF * space.sigmas)[:, disbelieved]
+    by_slot = np.hstack([by_size * swings, by_fault]).reshape(SLOTS, len(space.measurements), -1)
+    demands = zip(space.errors, seen.effects, np.sqrt(at.noise.values), strict=False)
+    root = np.hstack([in_slots(by_slot), *(x * sd for error, x, sd in demands if error.passing)])
+    bent = np.abs(by_size) @ (_CURVATURE * flows**2 / space.normal.load + _MIXED_STATE * jumps)
+    return np.asarray(seen.noise + root @ root.T + np.diag(_misfits(space, at.noise) + bent**2))
 
 
-def _loosened(prior: Belief, jumps: pw.Array, now: int) -> Belief:
-    covariance, sizes = prior.covariance.copy(), prior.sizes
-    covariance[sizes, sizes] += (2 * jumps) ** 2
-    young = np.array([track.young(now) for track in prior.tracks])
-    bends = np.minimum(jumps, np.abs(prior.mean[sizes + 1]) + young * jumps / 2)
-    covariance[sizes + 1, sizes + 1] += bends**2
-    return attrs.evolve(prior, covariance=covariance)
-
-
-def _posterior(prior: Belief, seen: Measurement, weighed: _Weighed, now: int) -> Belief:
-    noise, slots = prior.noise, prior.slots
-    temper = 1 / np.sqrt(weighed.surprise)
-    whiten, innovation, gain = (
-        temper * part for part in (weighed.whiten, weighed.innovation, weighed.gain)
+def _settled(
+    space: StateSpace, seen: SlotResiduals, after: TrackerEstimate, step: pw.Array
+) -> bool:
+    """Tell whether a step is short enough for the linearisation that it was made on."""
+    far = np.maximum(_FAR_LEAK * np.abs(after.mean[after.sizes]), _LEAST_STEP * space.normal.load)
+    bend = np.abs(space.modes.resistance @ step[space.resistance]).max(initial=0.0)
+    moved = np.abs(seen.jacobian[:, space.end :] @ step[space.end :]).reshape(SLOTS, -1)
+    sigmas = (moved / space.modes.sigmas)[:, space.measurements.gauges].max()
+    return bool(
+        bend < _FAR_RESISTANCE and sigmas < _FAR_SIGMAS and all(abs(step[after.sizes]) < far)
     )
-    after = _absorb(prior, whiten @ seen.jacobian, gain, innovation, whiten @ seen.signatures, now)
-    parts = {s: noise.variance(s) * seen.parts[s] for s in PASSING}
-    for source, share in RENEWED.items():
-        effect = seen.jacobian[:, getattr(slots, source)]
-        parts[source] = share * noise.variance(source) * effect @ effect.T
-    own = seen.own * noise.factors[seen.owners]
-    precision = weighed.whiten.T @ weighed.whiten
-    learnt = noise.learn(precision, temper * seen.innovation, parts, own, seen.owners)
-    return attrs.evolve(after, noise=learnt)
 
 
-def _errors(
-    seen: Measurement, weighed: _Weighed, doubts: pw.Array
+def _learn(
+    space: StateSpace, seen: SlotResiduals, noise: NoiseVariances, whiten: pw.Array, white: pw.Array
+) -> NoiseVariances:
+    """Score the logarithm of each variance by the whitened innovation."""
+    known = np.isfinite(seen.innovation)
+    score, information = np.zeros((2, len(noise.values)))
+    for k, (error, effect) in enumerate(zip(space.errors, seen.effects, strict=True)):
+        if error.least:
+            root = whiten @ effect[known] * np.sqrt(error.renewed * noise.values[k])
+            gram = root.T @ root if root.shape[1] < len(root) else root @ root.T
+            score[k], information[k] = np.sum((white @ root) ** 2) - np.trace(gram), np.sum(gram**2)
+    misfits = _misfits(space, noise)[known]
+    owners = len(space.errors) + np.flatnonzero(known) % len(space.measurements)
+    leverage = misfits * np.sum(whiten**2, axis=0)
+    np.add.at(score, owners, misfits * (white @ whiten) ** 2 - leverage)
+    np.add.at(information, owners, leverage**2)
+    return noise.learn(score / 2, information / 2)
+
+
+def _sensor_errors(
+    space: StateSpace, seen: SlotResiduals, disbelieved: pw.Mask, whiten: pw.Array, white: pw.Array
 ) -> dict[int, tuple[float, float]]:
-    errors = {}
-    for gauge in np.flatnonzero(doubts).tolist():
-        shown = weighed.whiten @ seen.by_gauge[:, :, gauge] @ seen.weights * doubts[gauge]
-        spread = np.sqrt(max(seen.weights @ seen.weights - shown @ shown, 0.0))
-        if spread < 0.1:
-            errors[gauge] = (doubts[gauge] * (shown @ weighed.innovation), doubts[gauge] * spread)
+    """Estimate each disbelieved sensor's mean error over the slots, one of the causes left free."""
+    known, errors = np.isfinite(seen.innovation), {}
+    slots = known.reshape(SLOTS, -1).any(axis=1).sum()
+    for sensor in np.flatnonzero(disbelieved).tolist():
+        spread = _DISBELIEF * space.sigmas[sensor]
+        shown = whiten @ seen.jacobian[known, space.offset.start + sensor] * spread / slots
+        if (unsure := np.sqrt(max(1 / slots - shown @ shown, 0.0))) < _SHOWS:
+            errors[sensor] = float(spread * shown @ white), float(spread * unsure)
     return errors

@@ -1,160 +1,162 @@
-"""Cut a record into periods, and sort each period's rows into a few operating points."""
+"""One period's readings, made ready for the filter: its snapshots, and what each district drew."""
 
 from __future__ import annotations
+
+from datetime import datetime
 
 import attrs
 import numpy as np
 
 import pipewarden as pw
+from pipewarden.analysis import (
+    CalibratedModel,
+    Measurements,
+    SensorRoles,
+    Snapshots,
+    UsualConsumption,
+    bridge_gaps,
+    group_means,
+    with_inferred_states,
+)
 from pipewarden.capabilities import SteadyState
-from pipewarden_monitor.tracker.instruments import Instruments
 
-DAY = 86400.0
-WARM_UP = 3
-_USUAL_POINTS = 4
-_MOST_POINTS = 12
+HOUR, DAY = 3600.0, 86400.0
+SLOT_HOURS = (4, 6, 8, 6)
+"""The parts of a day that are averaged apart. The first is the night's minimum of demand."""
+SLOTS = len(SLOT_HOURS)
+_LEAST_USUAL = 0.05  # of the file's demand, so that a relative error of it still has a size
+_SPAN = 2 * HOUR  # over which losses are near enough to linear that a mean is a steady state
+_MOST_MISSING = 0.5  # of a boundary sensor's readings, or too few rows would be left
+_WORKDAYS = 5
+_MONDAY = pw.to_seconds(datetime(2024, 1, 1))
+
+
+@attrs.frozen(eq=False)
+class NormalOperation:
+    """What the baseline says of the network before the filter starts.
+
+    `resistances` and `shares` are factors by link and by node. `night` is the hour at which the
+    first slot begins, `boundary` each boundary sensor's median, and `load` the mean demand.
+    """
+
+    resistances: pw.Array
+    shares: pw.Array
+    consumption: UsualConsumption
+    night: int
+    boundary: pw.Array
+    load: float
 
 
 @attrs.frozen(eq=False)
 class Period:
-    """The rows of one period. Nothing in it depends on a later reading.
+    """A period's snapshots, with k measurements each. Nothing in it depends on a later reading.
 
-    `first_row` is its place in `record`. A `normal` period is learnt from but not judged.
+    `measured` is (snapshots, k). `drawn` and `usual` (snapshots, districts) are what consumers and
+    leaks drew, NaN where that is not measured, and what consumers draw as a rule. Each snapshot
+    has its `slot` of the day. By slot, `weekend` is the share of a weekend in it, and `storage`
+    (slots, k) the variance that tanks add to its means. `blind` marks the channels of levels that
+    were mostly out.
     """
 
     record: pw.Readings
-    first_row: int
-    last_row: int
-    normal: bool
-
-    @property
-    def readings(self) -> pw.Readings:
-        """The period's own readings."""
-        return self.record.rows(slice(self.first_row, self.last_row + 1))
-
-    @property
-    def start(self) -> float:
-        """The time of its first reading."""
-        return float(self.record.times[self.first_row])
-
-    @property
-    def end(self) -> float:
-        """The time of its last reading."""
-        return float(self.record.times[self.last_row])
-
-
-def schedule(case: pw.Case, length: float) -> list[Period]:
-    """Return the baseline's periods, then those to judge. Without one, the first few are normal."""
-    record, baseline = case.readings, case.baseline
-    if record.step > length:
-        raise pw.InputError(
-            f"the readings are {record.step:g} s apart, more than a period of {length:g} s. "
-            "Lengthen it with --set period=..."
-        )
-    if baseline is None:
-        return [Period(record, *rows, k < WARM_UP) for k, rows in enumerate(_split(record, length))]
-    normal = [Period(baseline, *rows, True) for rows in _split(baseline, length, ended=True)]
-    return normal + [Period(record, *rows, False) for rows in _split(record, length)]
-
-
-def _split(record: pw.Readings, length: float, *, ended: bool = False) -> list[tuple[int, int]]:
-    """Return each period's first and last row; not of one that further readings could change."""
-    times = record.times
-    numbers = times // length
-    firsts = np.flatnonzero(np.diff(numbers, prepend=-np.inf))
-    lasts = np.append(firsts[1:], len(times)) - 1
-    steps = np.diff(times[max(firsts[-1] - 1, 0) :])
-    ended |= bool(steps.size and times[-1] + np.median(steps) >= (numbers[-1] + 1) * length)
-    return list(zip(firsts.tolist(), lasts.tolist(), strict=True))[: None if ended else -1]
-
-
-@attrs.frozen(eq=False)
-class Conditions:
-    """How the network was run in one period, row by row, and the rows of each operating point.
-
-    `factors` (rows, groups) and `bases` (groups, nodes) give the demands that the model expects.
-    `metered` (rows, meters) are demands as read, and `boundary` (rows, b) the boundary readings
-    with short gaps bridged. `blind` marks the boundary sensors that were mostly out.
-    """
-
-    times: pw.Array
-    model_times: pw.Array
-    factors: pw.Array
-    bases: pw.Array
-    tested: pw.Array
-    metered: pw.Array
-    boundary: pw.Array
+    model: CalibratedModel
+    measured: pw.Array
+    drawn: pw.Array
+    usual: pw.Array
+    slot: pw.Indices
+    weekend: pw.Array
+    storage: pw.Array
     blind: pw.Mask
-    points: list[pw.Indices]
 
 
-def conditions(model: SteadyState, instruments: Instruments, period: Period) -> Conditions:
-    """Gather what is needed to solve a period's hydraulics."""
-    readings = period.readings
-    model_times = model.model_times(period.record.rows(slice(0, 1)))[0] + (
-        readings.times - period.record.times[0]
+def hours_of(snapshots: Snapshots) -> pw.Indices:
+    """Return the hour of the day of each snapshot."""
+    return (snapshots.wall_times % DAY // HOUR).astype(np.intp)
+
+
+def prepare_period(
+    network: SteadyState, roles: SensorRoles, normal: NormalOperation, record: pw.Readings
+) -> Period:
+    """Average a period's readings into snapshots, or raise `SolveError` if there is none."""
+    if np.isnan(record.values[:, roles.gauges]).all():
+        raise pw.SolveError("there is no pressure or flow reading.")
+    record = with_inferred_states(network, record)
+    measurements = Measurements.of(network, SensorRoles.of(network, record.channels))
+    values, blind = record.values.copy(), np.zeros(len(roles.channels), dtype=np.bool_)
+    for column, median in zip(roles.boundary, normal.boundary, strict=True):
+        if np.isnan(values[:, column]).mean() > _MOST_MISSING:
+            # A level is guessed, and not believed. A pump is left to the model's own controls.
+            blind[column] = roles.channels[column].quantity in ("level", "head", "pressure")
+            values[:, column] = median if blind[column] else np.nan
+    given = attrs.evolve(record, values=values)
+    snapshots = Snapshots.of(network, measurements.roles, [given], _SPAN)
+    if not len(snapshots):
+        raise pw.SolveError("no row has all levels, pump flows and statuses.")
+
+    filed = CalibratedModel.as_in_file(snapshots, measurements)
+    usual = normal.consumption.at(snapshots.wall_times, filed.drawn)
+    usual = np.maximum(usual, _LEAST_USUAL * filed.drawn)
+    bridged = attrs.evolve(
+        record, values=bridge_gaps(record.times, record.values, record.channels, HOUR)
     )
-    demands = model.expected_demands(model_times)
-    signs = np.where(instruments.measure(instruments.meters, "injection"), -1.0, 1.0)
-    boundary = _bridge(readings.values[:, instruments.boundary])
-    blind = np.isnan(boundary).mean(axis=0) > 0.5
-    boundary[:, blind] = np.nan
-
-    is_flow = instruments.measure(instruments.boundary, "flow")
-    is_status = instruments.measure(instruments.boundary, "status")
-    threshold = np.where(is_status, 0.5, 4 * instruments.sigmas(instruments.boundary))
-    running = np.abs(boundary) > threshold
-    boundary[~running & (is_flow | is_status) & ~np.isnan(boundary)] = 0.0
-    boundary[running & is_status] = 1.0
-
-    pinned = _pinned(boundary[:, instruments.tanks], threshold[instruments.tanks])
-    usable = np.flatnonzero(~np.isnan(boundary[:, ~blind]).any(axis=1))
-    load = demands.factors @ np.abs(demands.bases).sum(axis=1)
-    return Conditions(
-        readings.times,
-        model_times,
-        demands.factors,
-        demands.bases,
-        readings.values[:, instruments.tested],
-        readings.values[:, instruments.meters] * signs,
-        boundary,
+    measured = snapshot_means(snapshots, measurements, bridged)
+    slot = np.repeat(np.arange(SLOTS), SLOT_HOURS)[(hours_of(snapshots) - normal.night) % 24]
+    days = (snapshots.wall_times - _MONDAY * record.dated) // DAY % 7
+    return Period(
+        record,
+        attrs.evolve(filed, shares=normal.shares, resistances=normal.resistances),
+        measured,
+        _drawn(filed, bridged, measured, usual),
+        usual,
+        slot,
+        np.nan_to_num(group_means(np.where(days >= _WORKDAYS, 1.0, 0.0), slot, SLOTS)),
+        _storage_noise(measurements, record, snapshots.by_row(slot.astype(np.float64))),
         blind,
-        operating_points(usable, np.hstack([running[:, is_flow | is_status], pinned]), load),
     )
 
 
-def _bridge(values: pw.Array) -> pw.Array:
-    """Fill each gap's first and last row from the neighbour."""
-    filled = values.copy()
-    filled[1:] = np.where(np.isnan(values[1:]), values[:-1], values[1:])
-    filled[:-1] = np.where(np.isnan(filled[:-1]), values[1:], filled[:-1])
-    return filled
+def snapshot_means(
+    snapshots: Snapshots, measurements: Measurements, record: pw.Readings
+) -> pw.Array:
+    """Return the measurements in each snapshot, but for those that may be of another state.
 
-
-def _pinned(levels: pw.Array, noise: pw.Array) -> pw.Mask:
-    """Mark the rows in which a tank rests at its lowest or highest, as when empty or full."""
-    ends = np.hstack([np.fmin.reduce(levels, axis=0), np.fmax.reduce(levels, axis=0)])
-    resting = np.abs(np.tile(levels, 2) - ends) < np.tile(noise, 2)
-    return np.asarray(resting & (resting.sum(axis=0) >= max(3, len(levels) / 8)))
-
-
-def operating_points(rows: pw.Indices, running: pw.Mask, load: pw.Array) -> list[pw.Indices]:
-    """Group rows that have the same pumps running and a like load, so that their mean is a state.
-
-    The group whose load varies most is halved until there are enough. Under a flat load, such as
-    that of a model without patterns, it is halved by time.
+    That is so where a gauge missed part of a snapshot, and where a tank may or may not be full.
     """
-    if not rows.size:
-        return []
-    _, regime = np.unique(running[rows], axis=0, return_inverse=True)
-    points = [rows[regime == number] for number in range(regime.max() + 1)]
-    points = sorted(points, key=len, reverse=True)[:_MOST_POINTS]
-    key = load if np.ptp(load) > 0 else np.arange(len(load), dtype=np.float64)
-    for _ in range(max(_USUAL_POINTS - len(points), 2)):
-        scatter = [np.ptp(key[point]) ** 2 * (len(point) - 1) for point in points]
-        if max(scatter) == 0:
-            break
-        point = points.pop(int(np.argmax(scatter)))
-        low = key[point] < (key[point].min() + key[point].max()) / 2
-        points += [point[low], point[~low]]
-    return points
+    roles, by_row = measurements.roles, measurements.measured([record])
+    unsure = group_means(1.0 * np.isnan(by_row), snapshots.of_row) > 0
+    unsure[:, measurements.tanks] = False
+    for column, tank in roles.tanks.items():
+        if tank.at_limit in roles.channels:
+            resting = snapshots.values[:, roles.channels.index(tank.at_limit)] > 0
+            unsure[roles.near_limit(snapshots.values, column).any(axis=0) & ~resting] = True
+    return np.where(unsure, np.nan, group_means(by_row, snapshots.of_row))
+
+
+def _drawn(
+    model: CalibratedModel, record: pw.Readings, measured: pw.Array, usual: pw.Array
+) -> pw.Array:
+    """Return each closed district's balance, less its metered customers and its tanks' noise."""
+    snapshots, measurements = model.snapshots, model.measurements
+    metered = [snapshots.demands(k) * (1 - model.consumers) for k in range(len(snapshots))]
+    others = np.array([model.by_district(demands) for demands in metered])
+    drawn = np.full(usual.shape, np.nan)
+    closed = np.flatnonzero([district.closed for district in measurements.districts])
+    for k, balance in zip(closed, measured[:, measurements.balances].T, strict=True):
+        expected = np.interp(record.times, snapshots.times, usual[:, k] + others[:, k])
+        smooth = group_means(measurements.districts[k].smoothed(record, expected), snapshots.of_row)
+        drawn[:, k] = np.where(np.isnan(balance), np.nan, smooth - others[:, k])
+    return drawn
+
+
+def _storage_noise(measurements: Measurements, record: pw.Readings, slot: pw.Array) -> pw.Array:
+    members = slot == np.arange(SLOTS)[:, None]
+    rows = np.maximum(members.sum(axis=1, keepdims=True), 1)
+    variances = np.zeros((SLOTS, len(measurements)))
+    # A tank's inflow is the difference of two levels, and each switch in between makes two more.
+    states = measurements.roles.states(record.values)
+    runs = 1 + members[:, 1:] @ np.diff(states, axis=0).any(axis=1).astype(np.float64)
+    by_level = measurements.storage_noise(max(record.step, 1.0)) / rows
+    variances[:, measurements.tanks] = 2 * runs[:, None] * by_level**2
+    for column, district in enumerate(measurements.closed, measurements.balances.start):
+        variances[:, column] = np.diag(district.noise(record, members / rows))
+    return variances

@@ -1,4 +1,4 @@
-"""Where a leak may be: points along the pipes, and a belief about them that a filter can hold."""
+"""Where a leak may be: points along the pipes, held in the filter as a few Gaussian states."""
 
 from __future__ import annotations
 
@@ -8,41 +8,33 @@ from scipy.sparse import csr_array
 from scipy.special import softmax
 
 import pipewarden as pw
+from pipewarden.analysis import Places
 
-_BLUR = 0.015
-"""The share of a signature within which the model cannot be trusted to tell places apart."""
-_NEIGHBOURHOOD = 0.12
-_MOST_SHIFTS = 14
-_MOST_SUSPECTS = 1500
-
-
-@attrs.frozen(eq=False)
-class Places:
-    """Points along the links. A row of `weights` (places, nodes) shares an outflow between ends."""
-
-    links: pw.Indices
-    weights: csr_array[np.float64]
-
-    @classmethod
-    def along(cls, layout: pw.Layout, visible: pw.Mask) -> Places:
-        """Put three points on each pipe, and keep those at which an outflow shows."""
-        pipes = [k for k, link in enumerate(layout.links) if link.kind == "pipe"]
-        links = np.repeat(pipes or range(len(layout.links)), 3)
-        fractions = np.tile([0.02, 0.5, 0.98], len(links) // 3)
-        shares = np.column_stack([1 - fractions, fractions])
-        seen = (shares * visible[layout.ends[links]]).sum(axis=1) > 0.25
-        links, shares = links[seen], shares[seen]
-        cells = (np.repeat(np.arange(len(links)), 2), layout.ends[links].ravel())
-        return cls(links, csr_array((shares.ravel(), cells), (len(links), len(layout.nodes))))
+_FRACTIONS = (0.02, 0.5, 0.98)  # of a pipe's length; just off the ends, to tell its pipes apart
+_BLUR = 0.015  # the share of a signature within which no model tells places apart
+_LEAST_STRETCH = _BLUR / 5
+_NEAR_NODES = 6  # about a gauge: enough to reach from a spur to its main
+_NEAR_HINT = 3.0  # the log odds of the node itself, so that the first solve has the leak there
+_MOST_SHIFTS = 14  # these two bound the cost of a leak
+_MOST_POINTS = 1500
+_HINT_TEMPER = 4.0  # the first readings are filtered again, so they count only as a hint
+_HINT_SIGMAS = 20.0  # and even a burst's hint counts as no more than this squared z score
+_LEAST_HINT = -7.0  # in the logarithm: a thousandth of the likeliest point's weight
+_LEAST_OVERLAP = 0.5  # with the likeliest signature, or the leak's size would mean another flow
+_PLACE_DRIFT = 0.002  # of the signature, in a day
+_YOUNG_DRIFT = 0.03  # in a period, while the first linearisations are still settling
+_GROWTH_DRIFT = 0.1  # per relative growth
+_MOST_DRIFT = 0.3  # of the prior, so that some of a place is always kept
+_REACH = 3.0  # search radii, beyond which a pipe has no say in where a crew is sent
 
 
 @attrs.frozen(eq=False)
-class Whereabouts:
+class LeakPlace:
     """A leak's uncertain place, as Gaussian states δ that start as standard normal.
 
-    Suspect i lies on `links[i]` and is the point `positions[i]` in δ. There, a leak of unit size
-    draws row i of `draws` (suspects, nodes); `shifts` (nodes, δ) is how that changes with δ. The
-    suspects' signatures differ only at right angles to the likeliest one's, so that the place says
+    Point i lies on `links[i]`, and at `positions[i]` in δ. There, a leak of unit size draws
+    `draws[i]` at the nodes `ends[i]`; `shifts` (nodes, δ) is how its outflows change with δ. The
+    points' signatures differ only at right angles to the likeliest one's, so that the place says
     nothing about the size. `stretch` is the relative change of the signature per unit of each δ.
 
     Since δ is in the filter, the tests for further leaks allow for the doubt about this place,
@@ -50,22 +42,17 @@ class Whereabouts:
     """
 
     links: pw.Indices
+    ends: pw.Indices
+    draws: pw.Array
     positions: pw.Array
-    draws: csr_array[np.float64]
     shifts: pw.Array
     stretch: pw.Array
     log_prior: pw.Array
 
-    def flow(self, mean: pw.Array) -> float:
-        """Return the flow per unit of size: that of the suspect nearest to the mean of δ."""
-        nearest = np.argmin(np.sum(((self.positions - mean) * self.stretch) ** 2, axis=1))
-        return float(self.draws.data[slice(*self.draws.indptr[nearest : nearest + 2])].sum())
+    def chances(self, mean: pw.Array, covariance: pw.Array) -> pw.Array:
+        """Return each point's probability given the estimate of δ, with its prior divided out.
 
-    def weigh(self, mean: pw.Array, covariance: pw.Array) -> tuple[pw.Array, float]:
-        """Return each suspect's probability given the belief about δ, and the best one's misfit.
-
-        The Gaussian prior is divided out. If even the best place fits worse than chance explains,
-        the likelihood is flattened by that ratio, which is the misfit.
+        If even the best point fits worse than chance explains, the likelihood is flattened.
         """
         known, axes = np.linalg.eigh(covariance)
         known = np.clip(known, 1e-12, 1 - 1e-6)
@@ -75,63 +62,102 @@ class Whereabouts:
         blurred = np.eye(len(mean)) + (root.T * (_BLUR / self.stretch) ** 2) @ root
         apart = (self.positions @ root - pull) @ np.linalg.inv(np.linalg.cholesky(blurred)).T
         squares = np.sum(apart**2, axis=1)
-        misfit = float(squares.min()) / (len(mean) + 3)
-        return softmax(self.log_prior - squares / (2 * max(misfit, 1.0))), misfit
+        misfit = max(float(squares.min()) / (len(mean) + 3), 1.0)
+        return np.asarray(softmax(self.log_prior - squares / (2 * misfit)))
 
-    def neighbourhood(self, chances: pw.Array) -> tuple[pw.Array, pw.Array]:
-        """Return the mean and covariance in δ of the likely suspects and those like them."""
-        squares = np.sum(((self.positions - chances @ self.positions) * self.stretch) ** 2, axis=1)
-        hints = softmax(-squares / (4 * chances @ squares + _NEIGHBOURHOOD**2) / 2)
-        centre = hints @ self.positions
-        apart = self.positions - centre
-        return centre, (apart.T * hints) @ apart + np.diag((_BLUR / self.stretch) ** 2)
+    def outflows(self, mean: pw.Array, covariance: pw.Array) -> tuple[pw.Array, pw.Array]:
+        """Return the outflows per unit of size: at the likely points, and what δ differs by."""
+        chances = self.chances(mean, covariance)
+        weights = (self.draws * chances[:, None]).ravel()
+        placed = np.bincount(self.ends.ravel(), weights, len(self.shifts)).astype(np.float64)
+        return placed, self.shifts @ (mean - chances @ self.positions)
+
+    def memory(self, size: float, growth: float, days: float, *, young: bool) -> pw.Array:
+        """Return how much of each δ is kept: it was linearised about an earlier size and place."""
+        rise = abs(growth) / max(abs(size), 3 * abs(growth), 1e-300)
+        drift = _PLACE_DRIFT * np.sqrt(days) + _GROWTH_DRIFT * rise + _YOUNG_DRIFT * young
+        return np.asarray(np.sqrt(1 - np.minimum(drift / self.stretch, _MOST_DRIFT) ** 2))
 
 
-def surmise(
-    places: Places, coordinates: pw.Array, score: pw.Array, information: pw.Array, largest: float
-) -> tuple[Whereabouts, float]:
-    """Turn a test's evidence into a broad belief about the place, and the leak's likely size.
+def _points(layout: pw.Layout, among: pw.Mask) -> tuple[pw.Indices, pw.Array]:
+    """Return the link of each point next to these nodes, and how its two ends share an outflow."""
+    pipes = [k for k, link in enumerate(layout.links) if link.kind == "pipe"]
+    links = np.repeat(pipes or range(len(layout.links)), len(_FRACTIONS))
+    along = np.resize(_FRACTIONS, len(links))
+    shares = np.column_stack([1 - along, along])
+    kept = (shares * among[layout.ends[links]]).sum(axis=1) > _FRACTIONS[0] * 2
+    return links[kept], shares[kept]
 
-    `score` (m) and `information` (m, m) are in the outflow modes, which `coordinates` (m, nodes)
-    leads to. A size much above `largest` is unlikely.
+
+def _gaussian(
+    layout: pw.Layout,
+    links: pw.Indices,
+    draws: pw.Array,
+    signatures: pw.Array,
+    hint: pw.Array,
+    log_prior: pw.Array,
+) -> LeakPlace:
+    """Take for δ the principal components of signatures of about unit length, given a `hint`."""
+    root, ends = np.sqrt(softmax(hint))[:, None], layout.ends[links]
+    apart = signatures - root.T**2 @ signatures
+    left, spread, right = np.linalg.svd(root * apart, full_matrices=False)
+    count = min(int(np.sum(spread > _LEAST_STRETCH)), _MOST_SHIFTS)
+    cells = ends.ravel(), np.repeat(np.arange(len(links)), 2)
+    to_nodes = csr_array((draws.ravel(), cells), (len(layout.nodes), len(links)))
+    positions, shifts = (
+        apart @ right[:count].T / spread[:count],
+        to_nodes @ (root * left[:, :count]),
+    )
+    return LeakPlace(links, ends, draws, positions, shifts, spread[:count], log_prior)
+
+
+def place_by_evidence(
+    layout: pw.Layout,
+    visible: pw.Mask,
+    coordinates: pw.Array,
+    evidence: tuple[pw.Array, pw.Array],
+    largest: float,
+) -> tuple[LeakPlace, float]:
+    """Turn a test's evidence into a broad prior on the place, and the leak's likely size.
+
+    The evidence is a score (m) and its information (m, m) in the outflow modes, which
+    `coordinates` (m, nodes) leads to. A size much above `largest` is unlikely.
     """
-    power, axes = np.linalg.eigh(information)
-    spots = places.weights @ coordinates.T
+    links, shares = _points(layout, visible)
+    spots = np.einsum("pe,mpe->pm", shares, coordinates[:, layout.ends[links]])
+    power, axes = np.linalg.eigh(evidence[1])
     signatures = spots @ (axes * np.sqrt(np.maximum(power, 0.0)))
     strength = np.maximum(np.linalg.norm(signatures, axis=1), 1e-9 / largest)
-    z = spots @ score / strength
+    z = spots @ evidence[0] / strength
     log_prior = -0.5 * (z / strength / largest) ** 2
     best = int(np.argmax(z**2 / 2 + log_prior))
     fit = np.maximum(z * np.sign(z[best]), 0.0) ** 2 / 2 + log_prior
-    # The same readings are filtered again with the leak in place, so the evidence is only a hint.
-    hint = (fit - fit[best]) / max(4.0, z[best] ** 2 / 20)
+    hint = (fit - fit[best]) / max(_HINT_TEMPER, z[best] ** 2 / _HINT_SIGMAS)
     overlap = signatures @ signatures[best] / strength[best]
-    kept = np.flatnonzero((hint > -7) & (overlap > 0.5 * strength))
-    kept = kept[np.argsort(-hint[kept], kind="stable")[:_MOST_SUSPECTS]]
-    flows = strength[best] / overlap[kept]
-    root = np.sqrt(softmax(hint[kept]))[:, None]
-    apart = signatures[kept] * flows[:, None]
-    apart -= root.T**2 @ apart
-    left, spread, right = np.linalg.svd(root * apart, full_matrices=False)
-    count = min(int(np.sum(spread > _BLUR / 5 * strength[best])), _MOST_SHIFTS)
-    draws = csr_array(places.weights[kept].multiply(flows[:, None]))
-    where = Whereabouts(
-        places.links[kept],
-        apart @ right[:count].T / spread[:count],
-        draws,
-        draws.T @ (root * left[:, :count]),
-        spread[:count] / strength[best],
-        log_prior[kept],
-    )
-    return where, float(z[best] / strength[best])
+    kept = np.flatnonzero((hint > _LEAST_HINT) & (overlap > _LEAST_OVERLAP * strength))
+    kept = kept[np.argsort(-hint[kept], kind="stable")[:_MOST_POINTS]]
+    draws, scaled = (x[kept] / overlap[kept, None] for x in (shares * strength[best], signatures))
+    place = _gaussian(layout, links[kept], draws, scaled, hint[kept], log_prior[kept])
+    return place, float(z[best] / strength[best])
+
+
+def place_near(layout: pw.Layout, node: int) -> LeakPlace:
+    """Return a prior on the few pipes about a node, for a leak whose signature is not linear."""
+    nearest = np.argsort(layout.distances(np.array([node]))[0], kind="stable")[:_NEAR_NODES]
+    links, shares = _points(layout, np.isin(np.arange(len(layout.nodes)), nearest))
+    ends = layout.ends[links]
+    drawing = (shares * ~layout.fixed[ends]).sum(axis=1) > _FRACTIONS[1]
+    links, shares, ends = links[drawing], shares[drawing], ends[drawing]
+    outflows = np.einsum("pe,pen->pn", shares, ends[:, :, None] == np.unique(ends))
+    prior = _NEAR_HINT * (shares * (ends == node)).sum(axis=1)
+    return _gaussian(layout, links, shares, outflows, prior, prior)
 
 
 @attrs.frozen
-class Search:
+class SearchArea:
     """The `link` to send a crew to, and the `chance` that the leak is within their reach of it.
 
-    `candidates` are the fewest links that hold 99 % of the probability, `link` and then the
-    likeliest first.
+    `candidates` are the shortest set of links that holds the leak with 95 % probability.
     """
 
     link: int
@@ -139,18 +165,18 @@ class Search:
     candidates: tuple[int, ...]
 
 
-def plan_search(layout: pw.Layout, links: pw.Indices, chances: pw.Array, radius: float) -> Search:
-    """Choose the link with the most probability near it, given each place's link and chance."""
-    total = np.bincount(links, chances)
-    order = np.argsort(-total, kind="stable")
-    likely = order[: np.searchsorted(np.cumsum(total[order]), 0.99) + 1]
+def plan_search(layout: pw.Layout, by_link: pw.Array, radius: float) -> SearchArea:
+    """Choose the candidate with the most probability near it, given each link's."""
+    likely = Places(layout, by_link).holding()
     nodes, ends = np.unique(layout.ends[likely], return_inverse=True)
-    ends = ends.reshape(-1, 2)
-    between = layout.distances(nodes, limit=radius)[:, nodes]
-    halves = layout.lengths[likely] / 2
-    metres = between[ends].min(axis=1)[:, ends].min(axis=2) + halves + halves[:, None]
-    np.fill_diagonal(metres, 0.0)
+    between = layout.distances(nodes, limit=_REACH * radius)[ends.reshape(-1, 2)].min(axis=1)
+    possible = np.flatnonzero(by_link)
+    metres = between[:, layout.ends[possible]].min(axis=2)
+    metres += (layout.lengths[likely, None] + layout.lengths[possible]) / 2
+    metres[likely[:, None] == possible] = 0.0
     near = metres <= radius
-    best = np.argmax(near * (1 - 0.3 * np.minimum(metres / radius, 1)) @ total[likely])
-    candidates = dict.fromkeys([int(likely[best]), *likely.tolist()])
-    return Search(int(likely[best]), float(near[best] @ total[likely]), tuple(candidates))
+    # A soft edge keeps the crew in the middle of the likely pipes, where an error costs least.
+    best = np.argmax(np.exp(-((metres / radius) ** 2) / 2) @ by_link[possible])
+    return SearchArea(
+        int(likely[best]), float(near[best] @ by_link[possible]), tuple(likely.tolist())
+    )

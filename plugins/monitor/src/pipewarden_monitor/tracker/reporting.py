@@ -1,81 +1,78 @@
-"""When a leak in the model is reported, when it has stopped growing and when it is over."""
+"""When an event in the model is reported, when a leak has stopped growing, and when it is over."""
 
 from __future__ import annotations
 
 import attrs
 import numpy as np
 
-from pipewarden_monitor.tracker.events import Report, Track, latest
-from pipewarden_monitor.tracker.filtering import Filter
+from pipewarden_monitor.tracker.events import PLAUSIBLE, LeakTrack, SensorTrack, recent
 from pipewarden_monitor.tracker.periods import DAY
-from pipewarden_monitor.tracker.places import Search, plan_search
+from pipewarden_monitor.tracker.places import plan_search
+from pipewarden_monitor.tracker.states import StateSpace, TrackerEstimate
 
-_SURE = 0.9
-_WORST_MISFIT = 3.0
-_SMALL = 0.03
-"""The share of the demand above which a leak is reported with less patience."""
-_STEADY = 0.005
-"""The relative growth per day below which a leak has stopped growing."""
+OFFSET_SIGMAS = 3.0
+"""A sensor's error within so many sigmas is an offset, not a fault."""
+_SURE = 0.9  # the chance that a crew finds the leak, at which it is reported at once
+_SIGNIFICANT = 3.0  # standard deviations by which a flow or an error differs from none
+_PROBATION = 2  # periods that a new leak is given to show its size
+_SMALL = 0.03  # of the load; a larger leak shows its place sooner, and is reported sooner
+_STEADY = 0.005  # the relative growth in a day below which a leak has stopped growing
+_SETTLING = 4  # periods after a burst, by which its place is about as sure as it will get
+_REMAINDER = 0.25  # of its peak, below which a leak is repaired or a sensor's error gone
+_RECOVERY = 5  # periods in which a sensor must agree with the model to be believed again
 
 
 @attrs.frozen
-class Policy:
-    """The user's wishes: a `radius` in metres, `patience` in periods, and the `smallest` flow."""
+class ReportPolicy:
+    """The user's wishes: `period` in seconds, `radius` in metres, `patience` in periods.
 
+    `smallest` is the least flow to report, as a share of the network's load.
+    """
+
+    period: float
     radius: float
     patience: int
     smallest: float
 
-    def search(self, run: Filter, track: Track) -> Search:
-        """Return where to look for a leak, by all that is known of it now."""
-        chances = track.where.weigh(*track.place)[0]
-        return plan_search(run.plant.model.layout, track.where.links, chances, self.radius)
+    def follow_leak(
+        self, track: LeakTrack, space: StateSpace, estimate: TrackerEstimate, now: int
+    ) -> None:
+        """Bring a leak's status up to date at the end of a period."""
+        layout, load = space.network.layout, space.normal.load
+        size = estimate.mean[estimate.blocks[track.number]]
+        growth, growth_sd = estimate.value(estimate.blocks[track.number] + 1)
+        if track.settled is None and abs(growth) + growth_sd < _STEADY * self.period / DAY * abs(
+            size
+        ):
+            track.settled = now + 1
+        flow, sd, time = track.flows[now]
+        faded = track.sign * flow + sd < _REMAINDER * track.peak(now)
+        doubtful = track.report is None and track.sign * flow < PLAUSIBLE * sd
+        if (faded or doubtful) and now > track.entered + _PROBATION * (track.report is None):
+            track.closed = now + 1
+        elif track.report is None and flow > max(_SIGNIFICANT * sd, self.smallest * load):
+            search = plan_search(layout, track.by_link(layout), self.radius)
+            waited = (now - track.entered) * max(1.0, flow / (_SMALL * load)) ** 2
+            burst = track.changes[min(track.changes)].sudden and growth < PLAUSIBLE * growth_sd
+            settled = burst and now - track.onset >= _SETTLING
+            if (
+                (search.chance > _SURE and now > track.entered)
+                or settled
+                or waited >= self.patience
+            ):
+                track.report, track.detected = search, time
 
-    def follow(self, run: Filter, track: Track) -> None:
-        """Bring a track's status up to date at the end of a period."""
-        steady = _STEADY * run.length / DAY * run.belief.size(track)[0]
-        growth, sd = run.belief.growth(track)
-        if track.settled is None and abs(growth) + sd < steady:
-            track.settled = run.now + 1
-        if _gone(run, track):
-            track.closed = run.now + 1
-        elif track.report is None and track.sign > 0:
-            track.report = self._report(run, track)
-
-    def _report(self, run: Filter, track: Track) -> Report | None:
-        """Report a leak that is worth a crew, once it is located or overdue."""
-        flow, sd = track.flows[run.now]
-        waited = run.now - track.suspected
-        if flow < max(4 * sd, self.smallest) or not waited:
-            return None
-        search, (chances, misfit) = self.search(run, track), track.where.weigh(*track.place)
-        located = search.chance > _SURE and misfit < _WORST_MISFIT
-        overdue = waited * max(1.0, flow / (_SMALL * run.plant.load)) ** 2 >= self.patience
-        if not (located or overdue) or self._splinter(run, track, search.link):
-            return None
-        return Report(run.now, search, flow, track.where.neighbourhood(chances))
-
-    def _splinter(self, run: Filter, track: Track, link: int) -> bool:
-        """Return whether a track has only taken over flow from a reported leak close by."""
-        layout = run.plant.model.layout
-        near = np.isfinite(layout.distances(layout.ends[link], limit=2 * self.radius).min(axis=0))
-        for other in run.belief.tracks:
-            if other.report is None or other.closed is not None:
-                continue
-            before = max(other.report.flow, other.flows.get(track.opened, (0.0,))[0])
-            lost = before - other.flows[run.now][0] > 0.4 * track.flows[run.now][0]
-            if lost and near[layout.ends[self.search(run, other).link]].any():
-                return True
-        return False
-
-
-def _gone(run: Filter, track: Track) -> bool:
-    """Return whether next to nothing is left of a track, or it has run away."""
-    flow, sd = track.flows[run.now]
-    peak = float(np.abs(latest(track.flows)[0]).max())
-    if abs(flow) > 3 * run.plant.load:
-        return True
-    if track.report is None:
-        return track.sign * flow < max(2 * sd, 0.1 * peak) and run.now - track.suspected > 2
-    peak = max(peak, track.report.flow)
-    return flow < max(3 * sd, 0.12 * peak) and flow + sd < 0.3 * peak
+    def follow_sensor(self, track: SensorTrack, sigma: float, now: int) -> None:
+        """Bring a fault up to date. An error still small after `patience` periods is an offset."""
+        if track.closed is not None or now not in track.errors:
+            return
+        errors, sds, _ = np.abs(recent(track.errors, now))
+        latest = slice(_RECOVERY)
+        faded = errors[latest].mean() < _REMAINDER * errors.max()
+        if len(errors) > _RECOVERY and faded and (errors < _SIGNIFICANT * sds)[latest].all():
+            track.last, track.closed = max(now - _RECOVERY, track.onset), now + 1
+        elif track.detected is None and now > track.entered:
+            if errors[0] > max(_SIGNIFICANT * sds[0], OFFSET_SIGMAS * sigma):
+                track.detected = track.errors[now][2]
+            elif now - track.entered > self.patience:
+                track.closed = now + 1
