@@ -150,7 +150,7 @@ class _NoLeaks(GasPipeline):
 
 
 def speed() -> None:
-    """Time the detector with its search for leaks, and on the same model without that capability."""
+    """Time the detector with its search for leaks, and on a model that offers none."""
     rows = []
     for name, record in (("sparse", "healthy"), ("leak", "leaking"), ("dense", "faulty")):
         folder = shared() / "cases" / f"gas-pipeline-{name}"

@@ -65,7 +65,7 @@ def test_a_leak_at_the_meter_is_a_leak_that_names_it_and_ends(pipeline, leaking)
     (leak,) = repair.result.findings
     assert (leak.kind, leak.candidates[1:]) == ("leak", ("m0",))
     assert leak.end == pytest.approx(START + 7200, abs=600)
-    assert not repair.replaced.any()
+    assert (repair.replaced.any(), list(repair.held_back)) == (False, ["m0"])
 
 
 def test_a_gauge_that_fails_during_a_leak_is_found_and_repaired(pipeline, leaking):

@@ -28,6 +28,18 @@ def during(finding: Finding, readings: Readings) -> Mask:
     return (readings.times >= first) & (readings.times <= last)
 
 
+def doubted_meters(result: Result, readings: Readings) -> Mask:
+    """Mark the readings of the `meters` whose error a leak's details name as its alternative."""
+    doubted = np.zeros(readings.values.shape, dtype=np.bool_)
+    for leak in result.findings:
+        if leak.kind == "leak" and leak.details.get("meters"):
+            named = [
+                id_ in leak.details["meters"] and id_ in leak.candidates for id_ in readings.ids
+            ]
+            doubted |= np.outer(during(leak, readings), named)
+    return doubted
+
+
 def leak_evidence(
     case: Case, detector: Detector, result: Result, faulty: Mask, mended: Array
 ) -> Mask:

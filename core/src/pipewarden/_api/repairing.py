@@ -10,7 +10,7 @@ import attrs
 import numpy as np
 
 from pipewarden._api.detection import choose_detector, make_case, run_detector
-from pipewarden._api.leak_evidence import during, leak_evidence
+from pipewarden._api.leak_evidence import doubted_meters, during, leak_evidence
 from pipewarden._api.loading import load_readings
 from pipewarden._api.saving import reading_rows
 from pipewarden._api.windows import Baseline, When
@@ -158,7 +158,7 @@ def repair(
 
     judged = case.readings
     gaps = np.isnan(judged.values)
-    bad = faulty_readings(result, judged) | gaps
+    bad = faulty_readings(result, judged) | doubted_meters(result, judged) | gaps
     mended = np.full(bad.shape, np.nan)
     if bad.any():
         blanked = attrs.evolve(judged, values=np.where(bad, np.nan, judged.values))

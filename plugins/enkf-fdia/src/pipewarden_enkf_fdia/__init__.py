@@ -1,4 +1,4 @@
-"""Finding and replacing faulty sensors on a dynamic model."""
+"""Finding leaks, and finding and replacing faulty sensors, on a dynamic model."""
 
 from __future__ import annotations
 

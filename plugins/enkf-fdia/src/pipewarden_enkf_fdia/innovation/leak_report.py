@@ -68,11 +68,11 @@ def _leak_finding(
         if (sign > 0 and low <= float(channel.at)) or (sign < 0 and high >= float(channel.at))
     ]
     note = f"between {low / 1e3:.1f} and {high / 1e3:.1f} km"
-    location = float(round(leak.location))
+    location, refined = float(round(leak.location)), float(round(middle))
     return pw.Finding(
         "leak",
         location,
-        [location, *meters],
+        [refined, *meters],
         start=leak.start,
         detected=leak.detected,
         end=leak.end,
@@ -81,7 +81,7 @@ def _leak_finding(
         p_value=max(leak.p_value, 1e-300),
         note=f"{note}, or an error of {' or '.join(meters)}" if meters else note,
         details={
-            "refined_location": float(round(middle)),
+            "refined_location": refined,
             "interval_m": [float(round(low)), float(round(high))],
             "confidence": _CONFIDENCE,
             "meters": meters,
