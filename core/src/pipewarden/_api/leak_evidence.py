@@ -56,6 +56,8 @@ def leak_evidence(
     for finding in result.findings:
         if finding.details.get("fault") in _NO_LEAKS_DOING:
             suspect &= ~_covered(finding, readings)
+    if not any(finding.kind == "leak" for finding in result.findings):
+        suspect &= suspect.sum(axis=0) >= _LASTING
     if not suspect.any():
         return suspect
     opinion = result if detector.weighs_leaks else _second_opinion(case)
