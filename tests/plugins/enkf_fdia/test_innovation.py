@@ -6,7 +6,7 @@ import pytest
 
 import pipewarden as pw
 from pipewarden_enkf_fdia.diagnosis import FaultRows, diagnose
-from pipewarden_enkf_fdia.filtering import FaultEpisode
+from pipewarden_enkf_fdia.filtering import SensorEpisode
 from pipewarden_enkf_fdia.innovation.isolation import InnovationFilter
 
 
@@ -69,7 +69,7 @@ def test_a_jump_back_to_the_old_level_ends_a_drift_that_nothing_checked(drifted,
     rows = np.arange(250)
     estimate = drifted * np.clip((rows - 49) / 100, 0, 1)[:, None]
     values = estimate - 10 * (rows[:, None] >= 150) + np.random.default_rng(0).normal(size=(250, 1))
-    finding = diagnosed(values, estimate, FaultEpisode(0, 150, 150, 249, unchecked=True))
+    finding = diagnosed(values, estimate, SensorEpisode(0, 150, 150, 249, unchecked=True))
     fault, start, end = expected
     assert (finding.note, finding.start, finding.end) == (fault, pytest.approx(start, abs=10), end)
 
@@ -77,7 +77,7 @@ def test_a_jump_back_to_the_old_level_ends_a_drift_that_nothing_checked(drifted,
 def test_a_short_fault_in_a_sensor_already_suspected_is_covered_exactly():
     values = np.zeros((100, 1)) + 0.5 * np.sin(np.arange(100))[:, None]
     values[50:56] += 50
-    finding = diagnosed(values, 0 * values, FaultEpisode(0, 35, 50, 60, over=True))
+    finding = diagnosed(values, 0 * values, SensorEpisode(0, 35, 50, 60, over=True))
     assert (finding.start, finding.end) == (50, 55)
 
 

@@ -68,6 +68,12 @@ def test_a_leak_at_the_meter_is_a_leak_that_names_it_and_ends(pipeline, leaking)
     assert (repair.replaced.any(), list(repair.held_back)) == (False, ["m0"])
 
 
+def test_a_record_that_ends_before_leak_and_meter_are_told_apart_says_so(pipeline, leaking):
+    result = pw.detect(pipeline[0], leaking(300, flow=4.0), end=START + 2400)
+    assert (result.findings, result.note) == ((), "")
+    assert "leak or a meter's error" in result.inconclusive
+
+
 def test_a_gauge_that_fails_during_a_leak_is_found_and_repaired(pipeline, leaking):
     errors = {"p3": (200, [-12] * 40)}
     repair = pw.repair(pipeline[0], leaking(40e3, errors, flow=10.0))

@@ -12,8 +12,8 @@ from scipy.special import betaln
 import pipewarden as pw
 from pipewarden.analysis import FreezeDetector
 from pipewarden.figures import Table
-from pipewarden_enkf_fdia.diagnosis import BLOCK, FaultLog
-from pipewarden_enkf_fdia.filtering import TOLERANCE, FaultEpisode, SequentialFilter
+from pipewarden_enkf_fdia.diagnosis import BLOCK, DiagnosisWindow
+from pipewarden_enkf_fdia.filtering import TOLERANCE, SensorEpisode, SequentialFilter
 
 FEWEST_FOR_SIGMA, _MARGIN = 30, 1.2
 """A sigma needs this many readings, and is then raised by this factor to allow for its error."""
@@ -34,7 +34,7 @@ class GapHabit:
     longest: int = 0
     length: int = 0
     start: int = 0
-    dropout: FaultEpisode | None = None
+    dropout: SensorEpisode | None = None
 
     def count(self, sensor: int, row: int, missing: bool, allowed: int, rate: float) -> None:
         """Count a row. Slow sensors skip readings, so a gap's chance is by Laplace's rule."""
@@ -49,7 +49,7 @@ class GapHabit:
             missed, given = self.missed + 1, self.given + 1
             chance = float(np.exp(betaln(missed + self.length, given) - betaln(missed, given)))
             if chance < rate:
-                self.dropout = FaultEpisode(
+                self.dropout = SensorEpisode(
                     sensor, self.start, row, row, False, chance, silent=True
                 )
         if not missing:
@@ -74,7 +74,7 @@ class StallScreen:
         self.freezes = detector.state
         for e in episodes:
             progress.record(
-                FaultEpisode(e.subject, e.start + 1, e.detected, e.last, e.over, e.p_value)
+                SensorEpisode(e.subject, e.start + 1, e.detected, e.last, e.over, e.p_value)
             )
         reporting = ~np.isnan(values).all(axis=1)
         for sensor, gaps in enumerate(np.isnan(values[reporting]).T):
@@ -101,7 +101,7 @@ class FilterRun:
     sigmas: pw.Array
     offsets: pw.Array
     screen: StallScreen | None
-    log: FaultLog = attrs.Factory(FaultLog)
+    log: DiagnosisWindow = attrs.Factory(DiagnosisWindow)
 
     def channels(self, case: pw.Case) -> tuple[pw.Channel, ...]:
         """Return the case's channels with the sigmas to use."""
@@ -116,7 +116,7 @@ class FilterRun:
                 earlier.values[-1], case.readings.values[0], self.sigmas
             ):
                 self.follow(estimator, earlier, case)
-                self.log = FaultLog(estimator.progress.row + 1, estimator.progress.row + 1)
+                self.log = DiagnosisWindow(estimator.progress.row + 1, estimator.progress.row + 1)
 
     def follow(
         self, estimator: SequentialFilter, readings: pw.Readings, case: pw.Case

@@ -10,7 +10,7 @@ import numpy as np
 
 import pipewarden as pw
 from pipewarden.analysis import group_episodes, merge_episodes
-from pipewarden_enkf_fdia.filtering import FaultEpisode, SequentialFilter
+from pipewarden_enkf_fdia.filtering import SensorEpisode, SequentialFilter
 
 BLOCK, _BLOCKS_KEPT = 1000, 4
 """Rows are kept for so many blocks. A fault that began two blocks ago keeps its type and start."""
@@ -169,7 +169,7 @@ def _fit_freeze(
 
 
 @attrs.define
-class FaultLog:
+class DiagnosisWindow:
     """The last rows from `first_row` on, and the `settled` findings that began long ago.
 
     A row of `history` is the time, the readings and their estimates. No alarm comes before the row
@@ -205,7 +205,7 @@ class FaultLog:
         found = self.settled | self._diagnose(self._merge(estimator), estimator)
         return [found[key] for key in sorted(found, key=lambda key: key[::-1])]
 
-    def _merge(self, estimator: SequentialFilter) -> list[FaultEpisode]:
+    def _merge(self, estimator: SequentialFilter) -> list[SensorEpisode]:
         """Join the episodes of each fault. It is a dropout if the longest of them is one."""
         gap, merged = _MERGING_GAP + 1, []
         episodes = [e for e in estimator.progress.episodes.values() if e.last >= self.armed]
@@ -215,7 +215,7 @@ class FaultLog:
         return merged
 
     def _diagnose(
-        self, episodes: list[FaultEpisode], estimator: SequentialFilter
+        self, episodes: list[SensorEpisode], estimator: SequentialFilter
     ) -> dict[tuple[int, float], pw.Finding]:
         found, covered = {}, dict[int, float]()
         for episode in episodes:
@@ -264,7 +264,7 @@ def diagnose(
     estimate: pw.Array,
     earliest: int,
     rows: FaultRows,
-    episode: FaultEpisode,
+    episode: SensorEpisode,
     channels: Sequence[pw.Channel],
 ) -> pw.Finding:
     """Return the finding of one sensor's episode, whose onset is sought from the row `earliest`."""

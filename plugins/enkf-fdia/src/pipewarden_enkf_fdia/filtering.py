@@ -43,7 +43,7 @@ def whitener(spread: pw.Array, noise: pw.Array, missing: pw.Mask) -> pw.Array:
 
 
 @attrs.frozen
-class FaultEpisode(Episode):
+class SensorEpisode(Episode):
     """The rows that a detector holds against the sensor `subject`.
 
     `rivals` are sensors that were suspected of the same thing. `unchecked` says that the fault is
@@ -70,9 +70,9 @@ class FilterProgress:
     limits: pw.Array = attrs.Factory(lambda: np.empty(0))
     failures: int = 0
     first_failure: tuple[float, str] = (0.0, "")
-    episodes: dict[tuple[int, float], FaultEpisode] = attrs.Factory(dict)
+    episodes: dict[tuple[int, float], SensorEpisode] = attrs.Factory(dict)
 
-    def record(self, episode: FaultEpisode) -> None:
+    def record(self, episode: SensorEpisode) -> None:
         """Add an episode, or bring it up to date."""
         self.episodes[episode.subject, episode.detected] = episode
 

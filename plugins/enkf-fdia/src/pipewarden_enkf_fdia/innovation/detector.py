@@ -43,8 +43,13 @@ class Innovation(pw.ResumableDetector):
         from pipewarden_enkf_fdia.innovation import glr, isolation, kalman, leaks
 
         return (
-            *(detection.FilterRun, detection.StallScreen, detection.GapHabit, diagnosis.FaultLog),
-            *(filtering.FilterProgress, filtering.FaultEpisode, glr.GlrSums),
+            *(
+                detection.FilterRun,
+                detection.StallScreen,
+                detection.GapHabit,
+                diagnosis.DiagnosisWindow,
+            ),
+            *(filtering.FilterProgress, filtering.SensorEpisode, glr.GlrSums),
             *(kalman.ExtendedKalmanFilter, kalman.ManoeuvreNoise),
             *(isolation.InnovationState, isolation.SuspectSensor),
             *(leaks.LeakSearch, leaks.LeakEpisode),

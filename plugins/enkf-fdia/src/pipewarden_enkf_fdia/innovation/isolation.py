@@ -13,7 +13,7 @@ import pipewarden as pw
 from pipewarden.capabilities import Dynamics, LeakDynamics
 from pipewarden_enkf_fdia.detection import StallScreen
 from pipewarden_enkf_fdia.diagnosis import BLOCK
-from pipewarden_enkf_fdia.filtering import TOLERANCE, FaultEpisode, SequentialFilter
+from pipewarden_enkf_fdia.filtering import TOLERANCE, SensorEpisode, SequentialFilter
 from pipewarden_enkf_fdia.innovation.glr import JUMP, LEAK, MANOEUVRE, GlrSums
 from pipewarden_enkf_fdia.innovation.kalman import ExtendedKalmanFilter
 from pipewarden_enkf_fdia.innovation.leaks import DAY, LeakSearch
@@ -71,7 +71,7 @@ class SuspectSensor:
     peak: float = 2 * TOLERANCE
     walk: float = _SUSPECT_WALK / 2
     score: float = 0.0
-    episode: FaultEpisode | None = None
+    episode: SensorEpisode | None = None
     postponed: int = 0
     _waited: int = 0
     _good: int = 0
@@ -232,11 +232,9 @@ class InnovationFilter(SequentialFilter):
 
     def _inlet(self) -> int:
         """Return the first flow meter, whose drift is its own unless a leak is known; or -1."""
-        return (
-            int(self.signs.argmax())
-            if self.signs.any() and self.leaks and not self.leaks.current
-            else -1
-        )
+        if self.leaks and not self.leaks.current and self.signs.any():
+            return int(self.signs.argmax())
+        return -1
 
     def _note(self, state: InnovationState, change: AcceptedChange) -> None:
         onset = self.progress.row - change.age + 1
@@ -268,7 +266,7 @@ class InnovationFilter(SequentialFilter):
                     self._note(state, change)
                     suspect.rivals |= {change.subject}
                 if suspect.is_significant(*kalman.offset(sensor), threshold):
-                    suspect.episode = FaultEpisode(sensor, suspect.onset, row, row)
+                    suspect.episode = SensorEpisode(sensor, suspect.onset, row, row)
             healthy = suspect.review(row, *kalman.offset(sensor))
             if suspect.episode:
                 self.progress.record(suspect.episode)

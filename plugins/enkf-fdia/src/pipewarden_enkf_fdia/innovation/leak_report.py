@@ -40,12 +40,33 @@ def with_leaks(result: pw.Result, estimator: InnovationFilter, case: pw.Case) ->
     smallest = _smallest_leaks(search, estimator)
     hour, day = (None if size is None else size / case.flow.scale for size in smallest)
     details = {"smallest_leak": {"hour": hour, "day": day, "unit": case.flow.unit}}
+    note = "" if leaks else _sensitivity_note(hour, day, case.flow.unit, estimator)
+    if doubt := _open_question(search, estimator, case):
+        warnings = [*result.warnings, doubt] if findings else result.warnings
+        result = attrs.evolve(result, warnings=warnings, inconclusive="" if findings else doubt)
+        note = ""
     return attrs.evolve(
         result,
         findings=findings,
         figures=[*figures, *result.figures],
         details=details,
-        note="" if leaks else _sensitivity_note(hour, day, case.flow.unit, estimator),
+        note=note,
+    )
+
+
+def _open_question(search: LeakSearch, estimator: InnovationFilter, case: pw.Case) -> str:
+    """Say so if the record ends with an imbalance that has not yet been put down to anything."""
+    leak = search.current
+    if leak and leak.detected is None and leak.size > search.smallest + NEAR_ZERO * leak.deviation:
+        start = leak.start
+    elif search.undecided and search.undecided[1] == estimator.progress.time:
+        start = search.undecided[0]
+    else:
+        return ""
+    when = case.readings.stamp(start)
+    return (
+        f"An imbalance since {f'{when:g} s' if isinstance(when, float) else when} may be a leak or "
+        "a meter's error. Further readings will tell."
     )
 
 
@@ -110,10 +131,10 @@ def _smallest_leaks(search: LeakSearch, estimator: InnovationFilter) -> list[flo
     """Return the leak at the worst place that would have shown within each horizon, if any."""
     assert estimator.state
     sizes: list[float | None] = []
-    for k, (count, total) in enumerate(search.resolution):
+    for k, (count, total, latest) in enumerate(search.resolution):
         elapsed = ((estimator.progress.time or 0.0) - search.onsets[k]) / HORIZONS[k]
         deviation = (
-            total / max(count - 1, 1)
+            max(total / max(count - 1, 1), latest)
             if count
             else search.deviation(estimator.state.sums, k, elapsed)
         )

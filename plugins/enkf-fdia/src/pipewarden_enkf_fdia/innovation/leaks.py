@@ -80,8 +80,9 @@ class LeakSearch:
     A leak's probability is given at the `points`, in metres. A row of `weights` holds the share of
     each of the model's `places` in one of them, and a row of `tried` in a place tried. Leaks under
     `smallest` are not reported, and those over `largest` are not believed. `resolution` has a row
-    for each of the `HORIZONS`: how many have passed, and the sum of the standard deviation of a
-    leak at the worst place at their ends. `calm_rows` counts the rows since the last manoeuvre.
+    for each of the `HORIZONS`: how many have passed, and the sum and the latest of the standard
+    deviation of a leak at the worst place at their ends. `calm_rows` counts the rows since the
+    last manoeuvre. `undecided` is the onset of a leak that a meter contests, and the latest time.
     """
 
     places: pw.Array
@@ -91,9 +92,10 @@ class LeakSearch:
     smallest: float
     largest: float
     onsets: pw.Array = attrs.Factory(lambda: np.zeros(_ONSETS))
-    resolution: pw.Array = attrs.Factory(lambda: np.zeros((len(HORIZONS), 2)))
+    resolution: pw.Array = attrs.Factory(lambda: np.zeros((len(HORIZONS), 3)))
     threshold: float = np.inf
     calm_rows: int = 0
+    undecided: tuple[float, float] | None = None
     current: LeakEpisode | None = None
     over: list[LeakEpisode] = attrs.Factory(list)
     _first: int = 0
@@ -151,8 +153,9 @@ class LeakSearch:
         for k, horizon in enumerate(HORIZONS):
             if ages[k] + seconds > horizon:
                 # In the first period the filter was still learning, so the second replaces it.
-                self.resolution[k, 1] *= self.resolution[k, 0] != 1
-                self.resolution[k] += 1, self.deviation(sums, k, ages[k] / horizon)
+                count_before, total, _ = self.resolution[k]
+                latest = min(self.deviation(sums, k, ages[k] / horizon), self.largest)
+                self.resolution[k] = count_before + 1, total * (count_before > 1) + latest, latest
                 renewed.append(k)
         for k in renewed:
             self.onsets[k] = time - seconds
@@ -189,7 +192,10 @@ class LeakSearch:
         start = float(self.onsets[onset])
         undecided = claim.contested and claim.score < _PLAIN and time - start < _PATIENCE
         undecided &= self.current is None or self.current.detected is None
-        if min(claim.score, sums.score[claim.row]) < self.threshold**2 or undecided:
+        if min(claim.score, sums.score[claim.row]) < self.threshold**2:
+            return
+        if undecided:
+            self.undecided = start, time
             return
         rows = slice(*self._first + len(self.tried) * np.array([onset, onset + 1]))
         weights = nearness(self.points, self.tried @ self.places)

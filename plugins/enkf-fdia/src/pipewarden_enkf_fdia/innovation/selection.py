@@ -75,8 +75,8 @@ def accept_changes(
 
     Rivals are accepted together, so that later readings can decide between them. But an offset
     would hide a leak, so evidence that a leak may explain is only set aside, and claimed for it.
-    That is unless a sensor already known to be `faulty` explains it too. Any other sensor's
-    drift may be a leak that grows, except that of the meter `inlet`: no reading could ever tell.
+    That is unless a sensor already known to be `faulty` explains it too. A drift may always be a
+    leak that grows. Only the meter `inlet` is cleared of that, or its drift could never be found.
     """
     free = _free(sums) | possible_leaks
     thresholds = acceptance_scores(sums)

@@ -18,7 +18,7 @@ import numpy as np
 
 import pipewarden as pw
 from pipewarden.capabilities import Dynamics
-from pipewarden_enkf_fdia.filtering import FaultEpisode, SequentialFilter, whitener
+from pipewarden_enkf_fdia.filtering import SensorEpisode, SequentialFilter, whitener
 from pipewarden_enkf_fdia.interpolation import along_pipe
 
 LOCAL_MEMBERS, SHORTEST_WINDOW = 300, 5  # Section IV
@@ -108,7 +108,7 @@ class FilterBank(SequentialFilter):
         self.sqrt_Q = q * self.matrix.T / (self.matrix**2).sum(axis=1)
         self.R = np.ones(len(channels))
         self.flagged_for, self._healthy_for = np.zeros((2, len(channels)), dtype=np.intp)
-        self._open: dict[int, FaultEpisode] = {}
+        self._open: dict[int, SensorEpisode] = {}
 
     def draw(self, rows: int, members: int | None = None) -> pw.Array:
         """Return standard normal samples with a mean of zero, a column for each member."""
@@ -157,7 +157,7 @@ class FilterBank(SequentialFilter):
         self._healthy_for = (self._healthy_for + healthy) * ~faulty
         row = self.progress.row
         for sensor in np.flatnonzero(faulty & (self.flagged_for >= self.lasting)).tolist():
-            self._open.setdefault(sensor, FaultEpisode(sensor, row - self.lasting + 1, row, row))
+            self._open.setdefault(sensor, SensorEpisode(sensor, row - self.lasting + 1, row, row))
         for sensor, episode in list(self._open.items()):
             last, over = row if faulty[sensor] else episode.last, bool(self._healthy_for[sensor])
             self._open[sensor] = attrs.evolve(episode, last=last, over=over)
