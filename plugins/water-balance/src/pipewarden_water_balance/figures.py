@@ -67,7 +67,9 @@ def _plots(case: pw.Case, name: str, district: int, leaks: list[Leak], trace: Tr
 
     recent = [leak for leak in leaks if leak.detected >= times[0]]
     worst = max(recent, key=lambda leak: leak.lost(times[-1]), default=None)
-    end = min(worst.detected + _DAYS_AROUND * DAY, times[-1]) if worst else times[-1]
+    end = times[-1]
+    if worst:
+        end = min(max(worst.start + _DAYS_AROUND * DAY, worst.detected + DAY), end)
     rows = np.flatnonzero((times > end - 2 * _DAYS_AROUND * DAY) & (times <= end))
     flows = trace.flows[rows, district] / scale
     if np.sum(np.isfinite(flows[1:] + flows[:-1])) < np.isfinite(flows).sum() / 2:

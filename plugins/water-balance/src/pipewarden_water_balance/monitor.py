@@ -125,9 +125,10 @@ class Monitor:
         suspect = np.flatnonzero((scores > LONG_BURST * limits.score).any(axis=1))
         if len(suspect):
             # Loggers need not read at the same moments.
-            held = excess
-            if np.isnan(excess[suspect]).any():
-                held = hold_gaps(times, excess, np.full((2, len(typical)), np.nan), HOUR)
+            held, gappy = excess, np.flatnonzero(np.isnan(excess[suspect]).any(axis=0))
+            if len(gappy):
+                held, last = excess.copy(), np.full((2, len(gappy)), np.nan)
+                held[:, gappy] = hold_gaps(times, excess[:, gappy], last, HOUR)
             shared = beyond_peers(held[suspect], spread[suspect], typical, held[suspect])
             scores[suspect] = np.minimum(scores[suspect], shared)
         scores[(excess < limits.smallest) & (scores > 0)] = 0
@@ -207,15 +208,15 @@ class Monitor:
     def _settle_bursts(self) -> None:
         """Hand bursts that last to the daily tests, and keep long ones out of the pattern."""
         history = self.history
-        for district, account in enumerate(self.accounts):
-            if not account.leaks:
+        for district, days in enumerate(self.bursting.tolist()):
+            if not (leaks := self.accounts[district].leaks):
                 continue
-            leak = account.leaks[-1]
-            if self.bursting[district] > _BURST_DAYS:
+            leak = leaks[-1]
+            if days > _BURST_DAYS:
                 self.bursting[district], self.sizing[district] = 0, True
                 self.steady[district] = _BURST_DAYS
                 history.add_leakage(district, leak.counted, leak.size)
-            elif self.bursting[district]:
+            elif days:
                 self.bursting[district] += 1
             elif leak.calm_readings and leak.end is not None:
                 leak.calm_readings = 0

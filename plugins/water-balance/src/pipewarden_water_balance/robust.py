@@ -11,6 +11,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 import pipewarden as pw
 
+_SHORT, _WIDE = 16, 2000
+
 SINGLE: Any = np.float32
 """Ample for flows, and it halves the time and the saved state. Times stay in double precision."""
 
@@ -37,13 +39,24 @@ def quantile(values: pw.Array, share: float) -> pw.Array:
         whole, part = divmod(share * (len(known) - 1), 1)
         low, high = known[int(whole)], known[int(whole) + (part > 0)]
         return np.asarray(low + part * (high - low))
-    position = share * np.maximum(count(values) - 1, 0).ravel()
-    ordered = np.sort(values.reshape(len(values), -1), axis=0)
-    lower, columns = position.astype(np.intp), np.arange(len(position))
-    low, high = ordered[lower, columns], ordered[np.ceil(position).astype(np.intp), columns]
-    return np.asarray(low + (position - lower).astype(low.dtype) * (high - low)).reshape(
-        values.shape[1:]
-    )
+    table = values.reshape(len(values), -1)
+    position = share * np.maximum(count(table) - 1, 0)
+    lower, width = position.astype(np.intp), table.shape[1]
+    part = (position - lower).astype(table.dtype)
+    ordered, cells = _sorted(table).ravel(), lower * width + np.arange(width)
+    low, high = ordered.take(cells), ordered.take(cells + width * (part > 0))
+    return np.asarray(low + part * (high - low)).reshape(values.shape[1:])
+
+
+def _sorted(table: pw.Array) -> pw.Array:
+    """Sort each column, gaps last. Many short columns go fastest by swaps of whole rows."""
+    if len(table) > _SHORT or table.shape[1] < _WIDE:
+        return np.sort(table, axis=0)
+    table = table.copy()
+    for turn in range(len(table)):  # an odd-even transposition sort
+        upper, lower = table[turn % 2 : -1 : 2], table[turn % 2 + 1 :: 2]
+        upper[:], lower[:] = np.fmin(upper, lower), np.maximum(upper, lower)
+    return table
 
 
 def median(values: pw.Array) -> pw.Array:
