@@ -23,6 +23,7 @@ _FORGETTING = 3 * HOUR  # of the rest
 _OWN_SHARE = 0.05  # of a point's error: two points at one time of day have different hours
 _DAILY_ERROR = 0.4  # in demand errors: the day-to-day scatter assumed before any is seen
 _LEAST_DRIFT = 0.05  # in demand errors, however steady the baseline
+_LEAST_SHIFT = 0.3  # the same between neighbourhoods: one may be quiet for weeks, and then move
 _LEAST_LOAD = 0.2  # of the mean: the scatter does not fall with consumption below this
 _SENSOR_DRIFT = 0.1  # sigmas, between periods
 _ASSUMED_MISFIT = 0.1  # of the noise, and of the response to consumption, before any is seen
@@ -69,14 +70,13 @@ class ErrorModel:
         assumed = DailyScatter.assumed(demands, scales**2, _ASSUMED_MISFIT * response, misfit)
         daily = assumed.learnt(*_daily_means(residuals, noise)).covariance
 
-        lasting = (
-            between_points(demands, _correlation(residuals)) * (_LEAST_DRIFT * levels.demand) ** 2
-        )
+        by_share = residuals.model.relocation(jacobian) * jacobian.demands[:, None, :]
+        shifts = levels.demand**2 * demand_gram(by_share, residuals.groups)
+        least = (_LEAST_DRIFT * levels.demand) ** 2 * demands + _LEAST_SHIFT**2 * shifts
+        lasting = between_points(least, _correlation(residuals))
         if not residuals.has_baseline:
             lasting += _uncalibrated(residuals, noise)
-        by_share = residuals.model.relocation(jacobian) * jacobian.demands[:, None, :]
-        calibration = levels.model**2 * gram(jacobian.resistance)
-        calibration += levels.demand**2 * demand_gram(by_share, residuals.groups)
+        calibration = levels.model**2 * gram(jacobian.resistance) + shifts
         return cls(residuals, noise, daily, lasting, _LEFT_BY_CALIBRATION**2 * calibration)
 
     def evidence(self, during: Mask | None = None) -> Evidence:
