@@ -65,10 +65,10 @@ def test_lnr_and_hti_put_the_whole_flow_at_one_node(network, papers_week, method
     assert finding.size == pytest.approx(0.8, abs=0.12)
 
 
-def test_nr_flags_most_of_the_district_and_understates_the_flow(network, papers_week):
+def test_nr_flags_most_of_the_district(network, papers_week):
     (finding,) = pw.detect(network, papers_week, "nr").findings
     assert len(finding.candidates) > 60
-    assert 0 < finding.size < 0.7
+    assert finding.size == pytest.approx(0.8, abs=0.12)
 
 
 def test_distant_leaks_are_a_finding_each(record, judge):

@@ -21,10 +21,7 @@ def classical_leaks(fit: EventFit, method: str) -> list[pw.Finding]:
         return []
     innovation, c_alpha = _innovation(fit, leak)
     if method == "nr":
-        a, e = innovation.a, innovation.e
-        variances = (fit.residuals.levels.demand * fit.residuals.jacobian.demands.mean(axis=0)) ** 2
-        residuals = variances * (np.linalg.solve(a * variances @ a.T + np.eye(len(e)), e) @ a)
-        findings = patch_findings(fit.layout, innovation, residuals, c_alpha)
+        findings = patch_findings(fit.layout, innovation, c_alpha)
     else:
         flagged = (fusco2014.lnr if method == "lnr" else _stepwise_hti)(innovation, c_alpha)
         findings = node_findings(fit.layout, innovation, flagged)

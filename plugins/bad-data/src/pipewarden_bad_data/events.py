@@ -25,6 +25,7 @@ MOST_REFITS = 4
 SETTLED = 0.15
 """A relative change of a leak's size that moves its signature too little to matter."""
 _NONLINEAR_ERROR = 0.5  # of what a leak does beyond its signature, which hangs on details
+_PLACES_AT_ONCE = 2000  # to bound the memory on a large network
 _HOLE_ODDS = np.log(5.0)  # that a leak's flow follows the pressure, rather than being constant
 
 
@@ -151,9 +152,11 @@ class EventFit:
         """Return the best leak and the best shortfall, at any node or halfway along any link."""
         evidence, nodes = self.evidence(during), len(self.layout.nodes)
         ends = np.vstack([np.arange(nodes).repeat(2).reshape(-1, 2), self.layout.ends])
-        whitened = evidence.whiten(signatures)
-        whitened = whitened[:, ends[:, 0]] / 2 + whitened[:, ends[:, 1]] / 2
-        scores = evidence.test(whitened, self.beside(during, others))
+        whitened, beside = evidence.whiten(signatures), self.beside(during, others)
+        blocks = np.array_split(ends, 1 + len(ends) // _PLACES_AT_ONCE)
+        parts = [evidence.test(whitened[:, block].mean(axis=2), beside) for block in blocks]
+        fields = zip(*(attrs.astuple(part, recurse=False) for part in parts), strict=True)
+        scores = Scores(*(np.concatenate(field, axis=-1) for field in fields))
         supplied = (signatures.any(axis=(0, 1)) | self.layout.fixed)[ends].all(axis=1)
 
         def best(kind: Literal["leak", "shortfall"], sign: float) -> Event:

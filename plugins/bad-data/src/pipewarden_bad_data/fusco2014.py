@@ -13,7 +13,7 @@ A leak is a demand that was measured too low, so errors are given here with the 
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import attrs
 import numpy as np
@@ -68,7 +68,7 @@ class Innovation:
         seen = lengths > 1e-6 * np.linalg.norm(self.a, axis=0)
         return np.asarray(self.e @ left / np.where(seen, lengths, np.inf))
 
-    def errors(self, suspects: Sequence[int]) -> tuple[pw.Array, pw.Array]:
+    def errors(self, suspects: Iterable[int]) -> tuple[pw.Array, pw.Array]:
         """Return the suspects' errors (11), and their standard deviations from Δ."""
         inverse = np.linalg.pinv(self.a[:, list(suspects)])
         return inverse @ self.e, np.linalg.norm(inverse, axis=1)

@@ -34,7 +34,7 @@ def published_result(case: pw.Case, method: str, demand_error: float) -> pw.Resu
         result = with_zones(result, case, zones)
     elif method == "nr":
         residuals = variances * (innovation.e @ innovation.a)
-        findings = patch_findings(model.layout, innovation, residuals, c_alpha)
+        findings = patch_findings(model.layout, innovation, c_alpha, residuals)
     else:
         flagged = {"lnr": fusco2014.lnr, "hti": fusco2014.hti}[method](innovation, c_alpha)
         findings = node_findings(model.layout, innovation, flagged)
@@ -104,9 +104,12 @@ def node_findings(
 
 
 def patch_findings(
-    layout: pw.Layout, innovation: Innovation, residuals: pw.Array, c_alpha: float
+    layout: pw.Layout, innovation: Innovation, c_alpha: float, residuals: pw.Array | None = None
 ) -> list[pw.Finding]:
-    """Report each connected patch of nodes that NR flags, sized by the sum of their `residuals`."""
+    """Report each connected patch of nodes that NR flags.
+
+    Its size is the sum of its demands' `residuals`, or else the error of its most suspect node.
+    """
     scores = innovation.normalised_residuals()
     nodes = np.array([n for n in fusco2014.nr(innovation, c_alpha) if scores[n] > 0], dtype=np.intp)
     first, second = layout.ends[np.isin(layout.ends, nodes).all(axis=1)].astype(np.int32).T
@@ -114,7 +117,10 @@ def patch_findings(
     labels = connected_components(joined, directed=False)[1][nodes]
     findings = []
     for patch in (nodes[labels == label] for label in dict.fromkeys(labels)):
-        ids, size = [layout.nodes[node].id for node in patch], float(residuals[patch].sum())
+        ids = [layout.nodes[node].id for node in patch]
+        size = float(
+            np.sum(innovation.errors(patch[:1])[0] if residuals is None else residuals[patch])
+        )
         findings.append(
             pw.Finding("leak", ids[0], ids, size=size, p_value=_p_value(scores[patch[0]]))
         )

@@ -25,10 +25,12 @@ def leak_signatures(
     model, first = residuals.model, residuals.jacobian
     samples = residuals.points.samples(during, _SAMPLED_SNAPSHOTS)
     halfway = model.linearise(samples, outflows / 2)
-    signatures = model.relocation(halfway) + first.consumption[:, :, model.district_of]
+    signatures = halfway.demand + (first.consumption - halfway.consumption)[:, :, model.district_of]
     signatures *= halfway.demand.any(axis=1, keepdims=True)
     without = first if (during == residuals.judged).all() else model.linearise(samples)
-    errors = 2 * residuals.levels.model * (halfway.resistance - without.resistance)
+    errors = halfway.resistance
+    errors -= without.resistance
+    errors *= 2 * residuals.levels.model
     unsolved = ~halfway.demand.any(axis=(1, 2))
     signatures[unsolved], errors[unsolved] = first.demand[unsolved], 0.0
     return signatures, errors
