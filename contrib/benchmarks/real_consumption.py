@@ -28,7 +28,7 @@ _OFFSET = 3000.0  # Pa, or 0.3 m: how far a logger's height may be off
 
 
 @attrs.frozen
-class Town:
+class Site:
     """A model, its sensors if it has a table of them, and whether development used it."""
 
     name: str
@@ -43,19 +43,19 @@ def _inflows() -> pw.Readings:
     return table.between(start=pw.to_seconds(datetime(2022, 1, 1)))
 
 
-def _towns() -> Iterator[Town]:
+def _towns() -> Iterator[Site]:
     data = shared() / "data"
     for folder in sorted((data / "towns").iterdir()):
-        yield Town(folder.name, pw.load_network(folder / "model.inp"), folder / "sensors.csv", True)
+        yield Site(folder.name, pw.load_network(folder / "model.inp"), folder / "sensors.csv", True)
     for name in ("Hanoi", "ky3", "NET1emit", "02-us-style"):
-        yield Town(name, pw.load_network(data / f"epanet/{name}.inp"), None, True)
+        yield Site(name, pw.load_network(data / f"epanet/{name}.inp"), None, True)
     with tempfile.TemporaryDirectory() as scratch:
         for kind in KINDS:
             path = generated_town(kind, seed=5, side=8).write(Path(scratch) / f"{kind}.inp")
-            yield Town(f"Generated, {kind}", pw.load_network(path), None, False)
+            yield Site(f"Generated, {kind}", pw.load_network(path), None, False)
 
 
-def _record(town: Town, seed: int, **events: Any) -> pw.Readings:
+def _record(town: Site, seed: int, **events: Any) -> pw.Readings:
     """Simulate three weeks with resistances and demands up to 30 % off, and loggers' offsets."""
     rng = np.random.default_rng(seed)
     readings = pw.simulate(
@@ -77,7 +77,7 @@ def _record(town: Town, seed: int, **events: Any) -> pw.Readings:
     return attrs.evolve(readings, values=readings.values + offsets)
 
 
-def _night_balance(town: Town, readings: pw.Readings) -> float:
+def _night_balance(town: Site, readings: pw.Readings) -> float:
     """Return the plain baseline's p-value: Student's test of the consumption from 1 to 5 am."""
     assert isinstance(town.network, Consumers)
     closed = [d for d in districts(town.network, readings.channels) if d.closed]
@@ -88,7 +88,7 @@ def _night_balance(town: Town, readings: pw.Readings) -> float:
     return float(stats.ttest_ind(after, before, alternative="greater").pvalue)
 
 
-def _detect(town: Town, readings: pw.Readings, pfa: float) -> pw.Result:
+def _detect(town: Site, readings: pw.Readings, pfa: float) -> pw.Result:
     return pw.detect(town.network, readings, baseline=f"0d..{_BASELINE_DAYS}d", pfa=pfa)
 
 

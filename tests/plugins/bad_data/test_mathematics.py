@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from pipewarden_bad_data import fusco2014
-from pipewarden_bad_data.fusco2014 import Innovation
+from pipewarden_bad_data.fusco2014 import ResidualSpace
 
 NODES, GAUGES = 12, 4
 
@@ -24,7 +24,7 @@ def test_residuals_and_estimates_equal_the_papers_dense_formulas(problem):
     inverse = np.linalg.inv(s[np.ix_(suspects, suspects)])
 
     m = g * variances[:NODES] @ g.T + np.diag(variances[NODES:])
-    innovation = Innovation.of(errors[NODES:], g, m)
+    innovation = ResidualSpace.of(errors[NODES:], g, m)
     sizes, deviations = innovation.errors(suspects)
     # A leak is a demand that was measured too low, hence the signs.
     assert innovation.normalised_residuals() == pytest.approx(-normalised[:NODES])
@@ -53,7 +53,7 @@ def test_the_state_estimate_minimises_the_weighted_squares(problem):
 
 def test_lnr_and_hti_single_out_two_gross_errors_where_nr_flags_their_neighbour_too():
     a = np.array([[1.0, 0, 0.8], [0, 1, 0], [0, 0, 0.6]])
-    innovation = Innovation(a @ [20.0, 10.0, 0.0], a)
+    innovation = ResidualSpace(a @ [20.0, 10.0, 0.0], a)
     assert fusco2014.nr(innovation, 3.0) == [0, 2, 1]
     assert fusco2014.lnr(innovation, 3.0) == fusco2014.hti(innovation, 3.0) == [0, 1]
 
@@ -67,5 +67,5 @@ def test_varimax_undoes_a_rotation_of_simple_structure():
 
 def test_each_metered_branch_is_a_cluster_and_an_unseen_node_has_none():
     g = np.array([[1.0, 1, 1, 1, 1, 0], [0, 0, 1, 1, 1, 0]])
-    innovation = Innovation.of(np.zeros(2), g, g @ g.T + 1e-4 * np.eye(2))
+    innovation = ResidualSpace.of(np.zeros(2), g, g @ g.T + 1e-4 * np.eye(2))
     assert fusco2014.clusters(innovation.a).tolist() == [0, 0, 1, 1, 1, -1]

@@ -9,7 +9,7 @@ import pipewarden as pw
 from pipewarden.analysis import ErrorModel, Residuals
 from pipewarden.towns import Town, generated_town
 from pipewarden_bad_data import example
-from pipewarden_bad_data.search import find_events
+from pipewarden_bad_data.search import find_faults
 from pipewarden_bad_data.warnings import broken_promises
 
 DAY = 86_400
@@ -113,8 +113,8 @@ def test_loggers_that_belong_to_another_town_void_the_promise(record, judge):
 def test_a_leak_above_the_least_inflow_voids_the_promise(network, record, litres, promised):
     readings = record(leaks=["J97=0.5 L/s,start=4d"]).in_si(network)
     case = pw.Case(network, readings.between(start=4 * DAY), readings.between(end=4 * DAY))
-    fit = find_events(ErrorModel.learn(Residuals.of(case)), case.pfa, case.rng)
-    fit.events[0] = attrs.evolve(fit.events[0], size=litres / 1000)
+    fit = find_faults(ErrorModel.learn(Residuals.of(case)), case.pfa, case.rng)
+    fit.faults[0] = attrs.evolve(fit.faults[0], size=litres / 1000)
     assert 0.5e-3 < case.readings["inlet"].min() < 1e-3
     reasons = broken_promises(case, fit, [])
     assert ["exceeds the least inflow" in reason for reason in reasons] == [True] * (not promised)

@@ -40,7 +40,7 @@ class District:
 
     def inflow(self, readings: Readings) -> Array:
         """Return the net flow through the meters at each reading."""
-        return readings.select(self.meters).values @ np.array(list(self.meters.values()))
+        return np.asarray(readings.select(self.meters).values @ [*self.meters.values()])
 
     def consumption_between(self, readings: Readings) -> Array:
         """Return the mean consumption from each reading to the next; NaN across a long gap."""
@@ -56,7 +56,10 @@ class District:
 
     def _at_readings(self, readings: Readings, consumption: Array) -> Array:
         """Put the inflow in place of the consumption wherever every tank rests at a limit."""
-        inflow, resting = self.inflow(readings), self._resting(readings).all(axis=0) * 1.0
+        inflow, resting = (
+            self.inflow(readings),
+            np.asarray(self._resting(readings).all(axis=0), np.float64),
+        )
         still = at_readings(resting[1:] * resting[:-1]) == 1
         return np.where(still & np.isfinite(inflow), inflow, consumption)
 
@@ -89,7 +92,7 @@ class District:
             return np.where(np.isnan(measured := self.consumption(readings)), usual, measured)
         departures = self.consumption_between(readings) - (usual[1:] + usual[:-1]) / 2
         steps, noise = np.diff(readings.times)[1:], self._covariance(readings)
-        change = diags_array([-1.0, 1.0], offsets=[0, 1], shape=(len(steps), len(departures)))
+        change = _differences(len(steps))
         walk = (_HOURLY_CHANGE * np.abs(usual).mean()) ** 2 * steps / 3600 + 1e-30
         known = np.nan_to_num(departures)
         pull = spsolve((change @ noise @ change.T + diags_array(walk)).tocsc(), change @ known)
@@ -105,8 +108,15 @@ class District:
         moving = volumes[1:] + volumes[:-1] > 0
         timing = moving * np.nan_to_num(np.diff(self.inflow(readings))) ** 2 / 12
         rates = 1 / np.diff(readings.times)
-        by_level = diags_array([-rates, rates], offsets=[0, 1], shape=(len(rates), len(readings)))
+        by_level = diags_array(rates) @ _differences(len(rates))
         return csr_array(by_level @ diags_array(volumes) @ by_level.T + diags_array(timing))
+
+
+def _differences(count: int) -> csr_array[np.float64]:
+    """Return the matrix that takes `count` differences of successive values."""
+    from scipy.sparse import eye_array
+
+    return (eye_array(count, count + 1, k=1) - eye_array(count, count + 1)).tocsr()
 
 
 def _bridged(readings: Readings) -> Mask:
@@ -155,7 +165,7 @@ def districts(model: Graph, channels: Sequence[Channel]) -> list[District]:
         if sign and unmeasured[node := layout.node_index[channel.at]]:
             borders[labels[node]][channel.id], unmeasured[node] = sign, False
 
-    found = []
+    found: list[District] = []
     for label in range(count):
         nodes = np.flatnonzero(labels == label)
         if not layout.fixed[nodes].all():

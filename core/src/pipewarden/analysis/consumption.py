@@ -109,7 +109,7 @@ def _other_outflows(model: CalibratedModel, reference: Mask) -> Array:
     )
     closed = [district.closed for district in measurements.districts]
     sample = np.flatnonzero(reference)[:: 1 + reference.sum() // _SAMPLED_SNAPSHOTS]
-    asked = (others + model.drawn)[np.ix_(sample, closed)]
+    asked = (others + model.drawn)[sample][:, closed]
     emitted = model.predict(sample)[0][:, measurements.balances] - asked
     others[:, closed] += np.nan_to_num(known_mean(emitted))
     return others

@@ -108,7 +108,7 @@ class CalibratedModel:
         expected, drawn = self.snapshots.demands(snapshot), self.drawn[snapshot]
         if leaks is not None:
             drawn = drawn - self.by_district(leaks)
-        demands = self._shape(snapshot, expected) * drawn[self.district_of]
+        demands: Array = self._shape(snapshot, expected) * drawn[self.district_of]
         demands += expected * (1 - self.consumers)
         return demands if leaks is None else demands + leaks
 

@@ -93,4 +93,6 @@ def set_frozen_aside(
     expected = snapshots.by_row(predicted[:, model.measurements.gauges])
     stuck = frozen_readings(values, roles.pick(roles.gauges), expected)
     frozen[:, roles.gauges] |= stuck
-    measured[:, model.measurements.gauges][group_means(stuck * 1.0, snapshots.of_row) > 0] = np.nan
+    measured[:, model.measurements.gauges][
+        group_means(stuck.astype(np.float64), snapshots.of_row) > 0
+    ] = np.nan

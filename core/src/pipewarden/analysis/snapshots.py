@@ -94,7 +94,9 @@ class Snapshots:
             roles,
             of_row,
             np.rint(clocks[0]).astype(np.intp),
-            *clocks[1:],
+            clocks[1],
+            clocks[2],
+            clocks[3],
             group_means(values, of_row),
             Demands(group_means(expected.factors, of_row), expected.bases),
         )

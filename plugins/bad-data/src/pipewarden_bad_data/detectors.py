@@ -10,7 +10,7 @@ import pipewarden as pw
 from pipewarden.capabilities import SteadyState
 
 if TYPE_CHECKING:
-    from pipewarden_bad_data.events import EventFit
+    from pipewarden_bad_data.faults import FaultFit
 
 
 @attrs.frozen
@@ -48,15 +48,15 @@ class _ResidualTest(pw.Detector):
         """Judge the case's readings as one window."""
         from pipewarden.analysis import ErrorLevels, ErrorModel, Residuals
         from pipewarden_bad_data.published import published_result
-        from pipewarden_bad_data.search import find_events
+        from pipewarden_bad_data.search import find_faults
 
         if self.published:
             return published_result(case, self.name, self.demand_error)
         levels = ErrorLevels(self.demand_error, self.model_error, self.offset_error)
         errors = ErrorModel.learn(Residuals.of(case, levels))
-        return self._result(case, find_events(errors, case.pfa, case.rng))
+        return self._result(case, find_faults(errors, case.pfa, case.rng))
 
-    def _result(self, case: pw.Case, fit: EventFit) -> pw.Result:
+    def _result(self, case: pw.Case, fit: FaultFit) -> pw.Result:
         from pipewarden_bad_data.classical import classical_leaks
         from pipewarden_bad_data.findings import result_of
 
@@ -75,7 +75,7 @@ class BadData(_ResidualTest):
         "is less certain.",
     )
 
-    def _result(self, case: pw.Case, fit: EventFit) -> pw.Result:
+    def _result(self, case: pw.Case, fit: FaultFit) -> pw.Result:
         from pipewarden_bad_data.classical import jointly_sized
         from pipewarden_bad_data.findings import result_of
         from pipewarden_bad_data.zone_figures import with_zones

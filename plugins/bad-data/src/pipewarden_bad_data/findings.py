@@ -1,4 +1,4 @@
-"""Events as findings, the faults that move no mean, and the result that holds them."""
+"""The faults as findings, those that move no mean, and the result that holds them."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from scipy.special import fdtrc
 import pipewarden as pw
 from pipewarden.analysis import Residuals, find_episodes, fit_table, sensor_fits
 from pipewarden.figures import Figure, MapLayer
-from pipewarden_bad_data.events import Event, EventFit
+from pipewarden_bad_data.faults import Fault, FaultFit
 from pipewarden_bad_data.warnings import broken_promises, detection_limit, warnings
 
 _BLIND = "These readings would not show a leak anywhere. Add an inflow meter, or more loggers."
@@ -19,10 +19,10 @@ _MOST_NOISY = 1 / 3  # of the gauges: what more do at once is the network's doin
 _MEDIAN_WORTH = 0.2  # the degrees of freedom that a step adds to a median of overlapping ones
 
 
-def result_of(case: pw.Case, fit: EventFit, leaks: list[pw.Finding]) -> pw.Result:
+def result_of(case: pw.Case, fit: FaultFit, leaks: list[pw.Finding]) -> pw.Result:
     """Add the faulty sensors, the model's view of each reading, its fit, and the warnings."""
     residuals, fits = fit.residuals, sensor_fits(fit.residuals)
-    biased = [_sensor_finding(fit, event) for event in fit.events if event.kind == "sensor"]
+    biased = [_sensor_finding(fit, fault) for fault in fit.faults if fault.kind == "sensor"]
     # A frozen or noisy gauge may look biased as well, and one event is one finding.
     faults = {f.location: f for f in (*biased, *_noisy(residuals, case.pfa), *_frozen(residuals))}
     findings = sorted([*leaks, *faults.values()], key=lambda finding: finding.p_value or 0.0)
@@ -43,27 +43,27 @@ def result_of(case: pw.Case, fit: EventFit, leaks: list[pw.Finding]) -> pw.Resul
     )
 
 
-def finding_of(fit: EventFit, event: Event, location: str) -> pw.Finding:
-    """Describe one event, with its start and its end if those fall within the readings."""
+def finding_of(fit: FaultFit, fault: Fault, location: str) -> pw.Finding:
+    """Describe one fault, with its start and its end if those fall within the readings."""
     snapshots, times = fit.residuals.model.snapshots, fit.residuals.records[-1].times
-    running = snapshots.by_row(event.during * 1.0)[-len(times) :]
+    running = snapshots.by_row(fault.during.astype(np.float64))[-len(times) :]
     known, active = times[np.isfinite(running)], times[running > 0]
     return pw.Finding(
-        event.kind,
+        fault.kind,
         location,
         candidates=[location],
         start=float(active[0]) if len(active) and active[0] > known[0] else None,
         detected=float(times[-1]),
         end=float(active[-1]) if len(active) and active[-1] < known[-1] else None,
-        size=event.size,
-        size_sd=event.deviation,
-        p_value=event.p_value,
+        size=fault.size,
+        size_sd=fault.deviation,
+        p_value=fault.p_value,
     )
 
 
-def _sensor_finding(fit: EventFit, event: Event) -> pw.Finding:
-    finding = finding_of(fit, event, fit.sensors.channels[event.suspect].id)
-    return attrs.evolve(finding, note="reads too high" if event.size > 0 else "reads too low")
+def _sensor_finding(fit: FaultFit, fault: Fault) -> pw.Finding:
+    finding = finding_of(fit, fault, fit.sensors.channels[fault.suspect].id)
+    return attrs.evolve(finding, note="reads too high" if fault.size > 0 else "reads too low")
 
 
 def _frozen(residuals: Residuals) -> list[pw.Finding]:

@@ -13,6 +13,7 @@ A leak is a demand that was measured too low, so errors are given here with the 
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Iterable, Sequence
 
 import attrs
@@ -48,14 +49,14 @@ def estimate_state(
 
 
 @attrs.frozen(eq=False)
-class Innovation:
+class ResidualSpace:
     """The whitened innovation `e` = M^(-1/2) v, and the suspects' columns `a` = M^(-1/2) G."""
 
     e: pw.Array
     a: pw.Array
 
     @classmethod
-    def of(cls, v: pw.Array, g: pw.Array, m: pw.Array) -> Innovation:
+    def of(cls, v: pw.Array, g: pw.Array, m: pw.Array) -> ResidualSpace:
         """Whiten v and G by their covariance M."""
         root = np.linalg.cholesky(m)
         return cls(np.linalg.solve(root, v), np.linalg.solve(root, g))
@@ -85,13 +86,13 @@ class Innovation:
         return kept
 
 
-def nr(innovation: Innovation, c_alpha: float) -> list[int]:
+def nr(innovation: ResidualSpace, c_alpha: float) -> list[int]:
     """Flag every measurement that passes the test (9), the largest residual first."""
     r_n = np.abs(innovation.normalised_residuals())
-    return np.argsort(-r_n, kind="stable")[: np.sum(r_n >= c_alpha)].tolist()
+    return [int(i) for i in np.argsort(-r_n, kind="stable") if r_n[i] >= c_alpha]
 
 
-def lnr(innovation: Innovation, c_alpha: float) -> list[int]:
+def lnr(innovation: ResidualSpace, c_alpha: float) -> list[int]:
     """Flag the largest normalised residual, estimate again without it, and repeat."""
     flagged: list[int] = []
     while len(flagged) < len(innovation.e):
@@ -102,11 +103,11 @@ def lnr(innovation: Innovation, c_alpha: float) -> list[int]:
     return flagged
 
 
-def hti(innovation: Innovation, c_alpha: float) -> list[int]:
+def hti(innovation: ResidualSpace, c_alpha: float) -> list[int]:
     """Suspect what NR flags, estimate those errors together by (11), and test each."""
     suspects = innovation.independent(nr(innovation, c_alpha))
     errors, deviations = innovation.errors(suspects)
-    return np.array(suspects, dtype=np.intp)[np.abs(errors) >= c_alpha * deviations].tolist()
+    return list(itertools.compress(suspects, np.abs(errors) >= c_alpha * deviations))
 
 
 def clusters(a: pw.Array) -> pw.Indices:
@@ -142,7 +143,7 @@ def varimax(loadings: pw.Array) -> pw.Array:
     return np.asarray(rotated * lengths)
 
 
-def cluster_suspects(innovation: Innovation, labels: pw.Indices) -> list[int]:
+def cluster_suspects(innovation: ResidualSpace, labels: pw.Indices) -> list[int]:
     """Suspect the largest normalised residual of each cluster; (13) then gives its error (14)."""
     order = np.argsort(-np.abs(innovation.normalised_residuals()[: len(labels)]), kind="stable")
     largest = order[np.sort(np.unique(labels[order], return_index=True)[1])]

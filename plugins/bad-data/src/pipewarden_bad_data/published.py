@@ -14,7 +14,7 @@ import pipewarden as pw
 from pipewarden.analysis import SensorRoles, Snapshots, known_mean, threshold
 from pipewarden.capabilities import SteadyState
 from pipewarden_bad_data import fusco2014
-from pipewarden_bad_data.fusco2014 import Innovation
+from pipewarden_bad_data.fusco2014 import ResidualSpace
 from pipewarden_bad_data.zone_figures import Zone, with_zones
 
 _CAVEAT = (
@@ -42,7 +42,9 @@ def published_result(case: pw.Case, method: str, demand_error: float) -> pw.Resu
     return attrs.evolve(result, findings=[attrs.evolve(f, detected=last) for f in findings])
 
 
-def _mean_innovation(case: pw.Case, demand_error: float) -> tuple[Innovation, pw.Array, list[str]]:
+def _mean_innovation(
+    case: pw.Case, demand_error: float
+) -> tuple[ResidualSpace, pw.Array, list[str]]:
     """Return the mean innovation, the demands' mean variance, and what had to be left out."""
     model = case.model(SteadyState)
     roles = SensorRoles.of(model, case.readings.channels)
@@ -82,7 +84,7 @@ def _mean_innovation(case: pw.Case, demand_error: float) -> tuple[Innovation, pw
     warnings = [
         f"{len(failures)} snapshots were left out unsolved. The first: {f}" for f in failures[:1]
     ]
-    return Innovation.of(known_mean(innovations)[counts > 0], g, m), variances, warnings
+    return ResidualSpace.of(known_mean(innovations)[counts > 0], g, m), variances, warnings
 
 
 def _p_value(score: float) -> float:
@@ -90,7 +92,7 @@ def _p_value(score: float) -> float:
 
 
 def node_findings(
-    layout: pw.Layout, innovation: Innovation, flagged: list[int]
+    layout: pw.Layout, innovation: ResidualSpace, flagged: list[int]
 ) -> list[pw.Finding]:
     """Report each flagged node that draws more, sized together with the others."""
     ids = [layout.nodes[node].id for node in flagged]
@@ -104,7 +106,7 @@ def node_findings(
 
 
 def patch_findings(
-    layout: pw.Layout, innovation: Innovation, c_alpha: float, residuals: pw.Array | None = None
+    layout: pw.Layout, innovation: ResidualSpace, c_alpha: float, residuals: pw.Array | None = None
 ) -> list[pw.Finding]:
     """Report each connected patch of nodes that NR flags.
 
@@ -127,7 +129,7 @@ def patch_findings(
     return findings
 
 
-def joint_zones(innovation: Innovation, labels: pw.Indices) -> list[Zone]:
+def joint_zones(innovation: ResidualSpace, labels: pw.Indices) -> list[Zone]:
     """Size all zones at once, each by its suspect."""
     suspects = fusco2014.cluster_suspects(innovation, labels)
     sizes, deviations = np.full((2, labels.max() + 1), np.nan)
@@ -139,7 +141,7 @@ def joint_zones(innovation: Innovation, labels: pw.Indices) -> list[Zone]:
 
 
 def zone_findings(
-    layout: pw.Layout, innovation: Innovation, zones: Sequence[Zone], c_alpha: float
+    layout: pw.Layout, innovation: ResidualSpace, zones: Sequence[Zone], c_alpha: float
 ) -> list[pw.Finding]:
     """Report each zone whose outflow passes the test, at its largest normalised residual."""
     scores, findings = innovation.normalised_residuals(), []

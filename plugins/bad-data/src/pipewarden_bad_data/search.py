@@ -1,4 +1,4 @@
-"""Our search, which the paper does not have: add the likeliest event while one is significant."""
+"""Our search, which the paper does not have: add the likeliest fault while one is significant."""
 
 from __future__ import annotations
 
@@ -7,38 +7,38 @@ import numpy as np
 
 import pipewarden as pw
 from pipewarden.analysis import ErrorModel
-from pipewarden_bad_data.events import MOST_REFITS, SETTLED, Event, EventFit
-from pipewarden_bad_data.timing import Course, a_day_around, strongest_in_a_day
+from pipewarden_bad_data.faults import MOST_REFITS, SETTLED, Fault, FaultFit
+from pipewarden_bad_data.timing import SizeSeries, a_day_around, strongest_in_a_day
 
 ALIKE = np.log(20.0)
 """Explanations within these log odds are about as good, and then the leak is the one reported."""
 _WHOLE_SHARE = 0.9  # of the false alarm rate, for the whole period; its parts get the rest
 _LOOKS_PER_LENGTH = 10.0  # parts of about one length that are as good as independent, per length
-_MOST_EVENTS = 8
+_MOST_FAULTS = 8
 
 
-def find_events(errors: ErrorModel, pfa: float, rng: np.random.Generator) -> EventFit:
+def find_faults(errors: ErrorModel, pfa: float, rng: np.random.Generator) -> FaultFit:
     """Return the leaks, shortfalls and sensor errors that are significant beside each other."""
-    fit = EventFit(errors, pfa, rng)
-    for _ in range(_MOST_EVENTS):
-        if (event := _next_event(fit)).p_value > pfa:
+    fit = FaultFit(errors, pfa, rng)
+    for _ in range(_MOST_FAULTS):
+        if (fault := _next_fault(fit)).p_value > pfa:
             break
-        fit.events.append(event)
+        fit.faults.append(fault)
         fit.refit()
         if not _prune(fit):
             break
     return fit
 
 
-def _next_event(fit: EventFit) -> Event:
+def _next_fault(fit: FaultFit) -> Fault:
     """Test the whole period, and the part of it in which something shows most."""
-    judged, left = fit.residuals.judged, fit.unexplained(fit.events)
+    judged, left = fit.residuals.judged, fit.unexplained(fit.faults)
     whole = _likeliest(fit, judged, _WHOLE_SHARE)
     signature = whole.signature
     if whole.p_value > fit.pfa:
         suspects = np.concatenate([fit.leaks, fit.sensors.signatures], axis=2)
         signature = suspects[:, :, strongest_in_a_day(fit.errors, left, suspects)]
-    during = Course.of(fit.errors, left, signature).period(judged)
+    during = SizeSeries.of(fit.errors, left, signature).period(judged)
     if (during == judged).all():
         return whole
     if whole.p_value > fit.pfa:
@@ -51,10 +51,10 @@ def _next_event(fit: EventFit) -> Event:
     return attrs.evolve(_likeliest(fit, during, 1.0), p_value=whole.p_value)
 
 
-def _likeliest(fit: EventFit, during: pw.Mask, share: float) -> Event:
+def _likeliest(fit: FaultFit, during: pw.Mask, share: float) -> Fault:
     """Return the best explanation of these snapshots, given its `share` of the false alarms."""
-    leak, rival = fit.best_outflows(fit.leaks, during, fit.events)
-    sensor = fit.best_sensor(during, fit.events)
+    leak, rival = fit.best_outflows(fit.leaks, during, fit.faults)
+    sensor = fit.best_sensor(during, fit.faults)
     if sensor.likelihood > rival.likelihood + ALIKE:
         rival = sensor
     if sensor.likelihood > max(leak.likelihood, rival.likelihood - 1e-9):
@@ -65,13 +65,13 @@ def _likeliest(fit: EventFit, during: pw.Mask, share: float) -> Event:
     return attrs.evolve(best, p_value=min(best.p_value / share, 1.0))
 
 
-def _leak_instead(fit: EventFit, sensor: Event, leak: Event) -> Event:
+def _leak_instead(fit: FaultFit, sensor: Fault, leak: Fault) -> Fault:
     """Return the leak that best explains a sensor's error, judged with the full hydraulics.
 
     A pipe that carries little loses next to no head for a small outflow, so the linear signatures
     miss that a leak at a logger on a thin spur can pull its pressure right down.
     """
-    during, others = sensor.during, [*fit.events, sensor]
+    during, others = sensor.during, [*fit.faults, sensor]
     elsewhere = fit.best_outflows(fit.leaks, during, others)[0]
     near = fit.sensors.nodes(sensor.suspect)
     starts = dict(
@@ -82,23 +82,23 @@ def _leak_instead(fit: EventFit, sensor: Event, leak: Event) -> Event:
     for node, size in starts.items():
         trial = attrs.evolve(leak, suspect=node, size=size)
         for _ in range(MOST_REFITS if size > 0 else 0):
-            signatures = fit.signatures([*fit.events, trial])[0]
-            tried.append(found := fit.best_outflows(signatures, during, fit.events)[0])
+            signatures = fit.signatures([*fit.faults, trial])[0]
+            tried.append(found := fit.best_outflows(signatures, during, fit.faults)[0])
             if found.size <= 0 or abs(found.size / trial.size - 1) < SETTLED:
                 break
             trial = attrs.evolve(trial, size=float(np.sqrt(found.size * trial.size)))
-    return max(tried, key=lambda event: event.likelihood)
+    return max(tried, key=lambda fault: fault.likelihood)
 
 
-def _prune(fit: EventFit) -> bool:
-    """Drop the events that the others make needless. Tell whether the newest one is kept."""
-    newest = len(fit.events) - 1
+def _prune(fit: FaultFit) -> bool:
+    """Drop the faults that the others make needless. Tell whether the newest one is kept."""
+    newest = len(fit.faults) - 1
     for index in range(newest, -1, -1):
-        event = fit.events[index]
-        others = fit.others(event)
-        scores = fit.test(event.signature[:, :, None], event.during, others)
-        if not event.size or (others and fit.p_values(event.kind, scores)[0] > fit.pfa):
-            fit.events = others
+        fault = fit.faults[index]
+        others = fit.others(fault)
+        scores = fit.test(fault.signature[:, :, None], fault.during, others)
+        if not fault.size or (others and fit.p_values(fault.kind, scores)[0] > fit.pfa):
+            fit.faults = others
             fit.refit()
             if index == newest:
                 return False

@@ -67,7 +67,7 @@ def pressure_growth(residuals: Residuals, node: int, during: pw.Mask) -> list[pw
 
 
 @attrs.frozen(eq=False)
-class SensorErrors:
+class SensorSuspects:
     """The errors that are tried: an offset of each sensor, and a wrong gain of each flow meter.
 
     `signatures` is (points, k, errors), per unit of the sensor's mean error.
@@ -78,7 +78,7 @@ class SensorErrors:
     signatures: pw.Array
 
     @classmethod
-    def of(cls, residuals: Residuals) -> SensorErrors:
+    def of(cls, residuals: Residuals) -> SensorSuspects:
         """List the errors of the sensors that have a noise; a status has none."""
         snapshots, effects = residuals.model.snapshots, residuals.jacobian.sensor
         channels = snapshots.roles.channels

@@ -1,4 +1,4 @@
-"""An event along time: its size in each snapshot, and when it began and ended."""
+"""A fault along time: its size in each snapshot, and when it began and ended."""
 
 from __future__ import annotations
 
@@ -10,20 +10,20 @@ from pipewarden.analysis import ErrorModel, Residuals, group_means
 
 _DAY = 86400.0
 _MOST_EDGES = 400  # to try as the start and the end; a longer record is cut more coarsely
-_ABSENT = 0.4  # of its size: what an event may seem to have before it began or after it ended
+_ABSENT = 0.4  # of its size: what a fault may seem to have before it began or after it ended
 _CLEAR = 3.5  # standard deviations, by which a start or an end must show
 _PERSISTENCE = 4.0  # snapshots, for which an error of demand lasts
 
 
 @attrs.frozen(eq=False)
-class Course:
-    """The `sizes` that each judged snapshot alone gives an event, and their `weights`."""
+class SizeSeries:
+    """The `sizes` that each judged snapshot alone gives a fault, and their `weights`."""
 
     sizes: pw.Array
     weights: pw.Array
 
     @classmethod
-    def of(cls, errors: ErrorModel, anomalies: pw.Array, signature: pw.Array) -> Course:
+    def of(cls, errors: ErrorModel, anomalies: pw.Array, signature: pw.Array) -> SizeSeries:
         """Fit a signature (points, k) to the anomalies of each snapshot."""
         residuals = errors.residuals
         at = residuals.points.of_snapshot
@@ -41,7 +41,7 @@ class Course:
         return float(np.nansum(weights * self.sizes) / (weights.sum() or np.nan))
 
     def period(self, judged: pw.Mask) -> pw.Mask:
-        """Return the snapshots in which the event ran: all, unless it clearly began or ended."""
+        """Return the snapshots in which the fault ran: all, unless it clearly began or ended."""
         used = np.flatnonzero(self.weights > 0)
         edges = np.unique(np.linspace(0, len(used), _MOST_EDGES).round().astype(np.intp))
         weights, sums = (

@@ -6,7 +6,7 @@ import numpy as np
 
 import pipewarden as pw
 from pipewarden.analysis import Residuals, SensorFit, poor_fit
-from pipewarden_bad_data.events import LEAK_SHARE, Event, EventFit
+from pipewarden_bad_data.faults import LEAK_SHARE, Fault, FaultFit
 
 _DAY = 86400.0
 _LONG_WINDOW = 35 * _DAY
@@ -17,7 +17,7 @@ _FAR_OFF = 2.0  # model errors, by which all resistances together may be off wit
 _POWER = 1.28  # standard deviations above the threshold, for a leak to show nine times in ten
 
 
-def broken_promises(case: pw.Case, fit: EventFit, fits: list[SensorFit]) -> list[str]:
+def broken_promises(case: pw.Case, fit: FaultFit, fits: list[SensorFit]) -> list[str]:
     """Say why the false alarm rate cannot be kept, if so."""
     residuals, reasons = fit.residuals, [poor_fit(fits)]
     roles = residuals.model.snapshots.roles
@@ -28,7 +28,7 @@ def broken_promises(case: pw.Case, fit: EventFit, fits: list[SensorFit]) -> list
             "Add level readings."
         )
     judged = residuals.judged
-    if fit.evidence(judged).misfit(fit.beside(judged, fit.events)) > _UNEXPLAINED:
+    if fit.evidence(judged).misfit(fit.beside(judged, fit.faults)) > _UNEXPLAINED:
         remedy = "" if residuals.has_baseline else ", or the model needs a baseline"
         reasons.append(
             "leaks and sensor faults do not explain the disagreement with the model. A valve may "
@@ -36,23 +36,23 @@ def broken_promises(case: pw.Case, fit: EventFit, fits: list[SensorFit]) -> list
         )
     if not residuals.has_baseline:
         reasons.append(_uncalibrated(fit))
-    reasons += [_impossible(case, residuals, e) for e in fit.events if e.kind == "leak"]
+    reasons += [_impossible(case, residuals, e) for e in fit.faults if e.kind == "leak"]
     return [f"No false alarm rate is promised, because {reason}" for reason in reasons if reason]
 
 
-def _uncalibrated(fit: EventFit) -> str | None:
+def _uncalibrated(fit: FaultFit) -> str | None:
     """Object to a model that, with no baseline to learn from, is worse than the options allow."""
     residuals = fit.residuals
     resistances, remedy = residuals.model.resistances, "Give a baseline, or calibrate the model."
     factor = 1.0 if resistances is None else float(np.median(resistances))
     if abs(np.log(factor)) > _FAR_OFF * residuals.levels.model > 0:
         return f"the real head losses are about {factor:.2g} times the model's. {remedy}"
-    if any(event.kind == "shortfall" for event in fit.events):
+    if any(fault.kind == "shortfall" for fault in fit.faults):
         return f"the model's demands are too high in places, and may be too low in others. {remedy}"
     return None
 
 
-def _impossible(case: pw.Case, residuals: Residuals, leak: Event) -> str | None:
+def _impossible(case: pw.Case, residuals: Residuals, leak: Fault) -> str | None:
     """Object to a leak that is larger than all that its district takes in at night."""
     model, flow = residuals.model, case.flow
     district = model.district_of[leak.suspect]
@@ -67,7 +67,7 @@ def _impossible(case: pw.Case, residuals: Residuals, leak: Event) -> str | None:
     )
 
 
-def detection_limit(case: pw.Case, fit: EventFit) -> str:
+def detection_limit(case: pw.Case, fit: FaultFit) -> str:
     """Say how large a leak would have been found nine times in ten, at the median node."""
     flow, free = case.flow, ~fit.layout.fixed
     if fit.seen[free].mean() <= 0.5:
@@ -78,7 +78,7 @@ def detection_limit(case: pw.Case, fit: EventFit) -> str:
     return f"In half of the network, a leak under {size:.3g} {flow.unit} could have gone unnoticed."
 
 
-def warnings(case: pw.Case, fit: EventFit) -> list[str]:
+def warnings(case: pw.Case, fit: FaultFit) -> list[str]:
     """List the warnings that leave the false alarm rate as promised."""
     notes = _unused_readings(fit.residuals) + _shortfalls(case, fit) + _risen_demand(fit)
     if unseen := fit.unseen:
@@ -109,23 +109,23 @@ def _unused_readings(residuals: Residuals) -> list[str]:
     return notes
 
 
-def _shortfalls(case: pw.Case, fit: EventFit) -> list[str]:
+def _shortfalls(case: pw.Case, fit: FaultFit) -> list[str]:
     than, cause = "the model has", "its demands there may be too high"
     if fit.residuals.has_baseline:
         than, cause = "in the baseline", "a leak may have been repaired"
     return [
-        f"About {-event.size / case.flow.scale:.3g} {case.flow.unit} less leaves the network near "
-        f"{fit.layout.nodes[event.suspect].id} than {than}: {cause}."
-        for event in fit.events
-        if event.kind == "shortfall"
+        f"About {-fault.size / case.flow.scale:.3g} {case.flow.unit} less leaves the network near "
+        f"{fit.layout.nodes[fault.suspect].id} than {than}: {cause}."
+        for fault in fit.faults
+        if fault.kind == "shortfall"
     ]
 
 
-def _risen_demand(fit: EventFit) -> list[str]:
+def _risen_demand(fit: FaultFit) -> list[str]:
     residuals = fit.residuals
     surplus = residuals.surplus[residuals.judged].sum()
     usual = residuals.model.drawn[residuals.judged].sum() - surplus
-    if fit.events or not residuals.has_baseline or surplus <= _NOTABLE_RISE * usual or usual <= 0:
+    if fit.faults or not residuals.has_baseline or surplus <= _NOTABLE_RISE * usual or usual <= 0:
         return []
     return [
         f"About {100 * surplus / usual:.0f} % more is drawn than in the baseline, which a change "

@@ -9,17 +9,17 @@ import numpy as np
 
 import pipewarden as pw
 from pipewarden.analysis import Places
-from pipewarden_bad_data.events import Event, EventFit
+from pipewarden_bad_data.faults import Fault, FaultFit
 from pipewarden_bad_data.findings import finding_of
 from pipewarden_bad_data.fusco2014 import clusters
 from pipewarden_bad_data.search import ALIKE
-from pipewarden_bad_data.timing import Course
+from pipewarden_bad_data.timing import SizeSeries
 from pipewarden_bad_data.zone_figures import Zone
 
 _ZONING_NOISE = 0.02  # sigmas: zones are as fine as a long record allows
 
 
-def zone_labels(fit: EventFit) -> pw.Indices:
+def zone_labels(fit: FaultFit) -> pw.Indices:
     """Cluster the nodes by gauges and balances, in the same way however long the record is."""
     residuals = fit.residuals
     jacobian, measurements = residuals.jacobian, residuals.model.measurements
@@ -31,25 +31,25 @@ def zone_labels(fit: EventFit) -> pw.Indices:
     return clusters(whitened * (fit.seen & scaled.any(axis=0)))
 
 
-def stepwise(fit: EventFit, labels: pw.Indices) -> tuple[list[pw.Finding], list[Zone]]:
-    """Size each zone by the leaks that it holds, or else by a typical node beside all events."""
-    held: dict[int, list[Event]] = {}
-    for event in fit.events:
-        if event.kind == "leak" and event.places is not None:
+def stepwise(fit: FaultFit, labels: pw.Indices) -> tuple[list[pw.Finding], list[Zone]]:
+    """Size each zone by the leaks that it holds, or else by a typical node beside all faults."""
+    held: dict[int, list[Fault]] = {}
+    for fault in fit.faults:
+        if fault.kind == "leak" and fault.places is not None:
             label = (
                 labels[centre]
-                if labels[centre := event.places.centre] >= 0
-                else labels[event.suspect]
+                if labels[centre := fault.places.centre] >= 0
+                else labels[fault.suspect]
             )
-            held.setdefault(int(label), []).append(event)
+            held.setdefault(int(label), []).append(fault)
     judged = fit.residuals.judged
     evidence = fit.evidence(judged)
     whitened = evidence.whiten(fit.leaks)
     members = [np.flatnonzero(labels == label) for label in range(labels.max() + 1)]
     typical = [_typical(whitened, nodes) for nodes in members]
-    scores = evidence.test(whitened[:, typical], fit.beside(judged, fit.events))
+    scores = evidence.test(whitened[:, typical], fit.beside(judged, fit.faults))
     p_values = fit.p_values("leak", scores)
-    left = fit.unexplained(fit.events)
+    left = fit.unexplained(fit.faults)
 
     zones = {}
     for label, (nodes, node) in enumerate(zip(members, typical, strict=True)):
@@ -59,7 +59,7 @@ def stepwise(fit: EventFit, labels: pw.Indices) -> tuple[list[pw.Finding], list[
         zones[label] = Zone(label, nodes, size, deviation, float(p_values[label]), series)
     findings = []
     for label, leaks in held.items():
-        others = [event for event in fit.events if event not in leaks]
+        others = [fault for fault in fit.faults if fault not in leaks]
         total = _together(fit, leaks, others)
         series = _series(fit, fit.unexplained(others), total.signature)
         zone = Zone(
@@ -81,12 +81,12 @@ def _typical(whitened: pw.Array, nodes: pw.Indices) -> int:
     return int(nodes[np.argmax(own.sum(axis=1) @ own / (np.linalg.norm(own, axis=0) + 1e-300))])
 
 
-def _series(fit: EventFit, anomalies: pw.Array, signature: pw.Array) -> pw.Array:
-    sizes = Course.of(fit.errors, anomalies, signature).sizes
+def _series(fit: FaultFit, anomalies: pw.Array, signature: pw.Array) -> pw.Array:
+    sizes = SizeSeries.of(fit.errors, anomalies, signature).sizes
     return fit.residuals.model.snapshots.by_row(sizes)[-len(fit.residuals.records[-1]) :]
 
 
-def _together(fit: EventFit, leaks: Sequence[Event], others: Sequence[Event]) -> Event:
+def _together(fit: FaultFit, leaks: Sequence[Fault], others: Sequence[Fault]) -> Fault:
     """Make one leak of those in a zone: their sum, which may be at the place of any of them."""
     if len(leaks) == 1:
         return leaks[0]
@@ -104,7 +104,7 @@ def _together(fit: EventFit, leaks: Sequence[Event], others: Sequence[Event]) ->
     )
 
 
-def _finding(fit: EventFit, zone: Zone, leak: Event, others: Sequence[Event]) -> pw.Finding:
+def _finding(fit: FaultFit, zone: Zone, leak: Fault, others: Sequence[Fault]) -> pw.Finding:
     assert leak.places is not None
     suspects = np.concatenate([leak.signature[:, :, None], fit.sensors.signatures], axis=2)
     own, *errors = fit.test(suspects, leak.during, others).likelihoods

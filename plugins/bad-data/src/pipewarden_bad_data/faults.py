@@ -1,4 +1,4 @@
-"""Events, and their joint fit with every leak in the model, as losses are not linear."""
+"""Faults, and their joint fit with every leak in the model, as losses are not linear."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ import numpy as np
 import pipewarden as pw
 from pipewarden.analysis import ErrorModel, Evidence, Places, Scores
 from pipewarden_bad_data.signatures import (
-    SensorErrors,
+    SensorSuspects,
     leak_effects,
     leak_signatures,
     pressure_growth,
@@ -30,10 +30,10 @@ _HOLE_ODDS = np.log(5.0)  # that a leak's flow follows the pressure, rather than
 
 
 @attrs.frozen(eq=False)
-class Event:
+class Fault:
     """A leak, a shortfall of outflow or a sensor's error, `during` some snapshots.
 
-    `suspect` is a node, or one of the `SensorErrors`. `signature` (points, k) is its effect per
+    `suspect` is a node, or one of the `SensorSuspects`. `signature` (points, k) is its effect per
     unit of `size`. An outflow has `places`, and a `growth` (points) with the pressure.
     """
 
@@ -49,14 +49,14 @@ class Event:
     places: Places | None = None
 
 
-class EventFit:
-    """Some `events`, and the signatures `leaks` (points, k, nodes) of an outflow beside them."""
+class FaultFit:
+    """Some `faults`, and the signatures `leaks` (points, k, nodes) of an outflow beside them."""
 
     def __init__(self, errors: ErrorModel, pfa: float, rng: np.random.Generator) -> None:
         self.errors, self.residuals, self.pfa = errors, errors.residuals, pfa
         self.layout = self.residuals.model.snapshots.model.layout
-        self.sensors = SensorErrors.of(self.residuals)
-        self.events: list[Event] = []
+        self.sensors = SensorSuspects.of(self.residuals)
+        self.faults: list[Fault] = []
         self.leaks = self.residuals.jacobian.demand
         self._leak_errors: pw.Array | None = None
         self._nonlinear = np.zeros(self.residuals.predicted.shape)
@@ -80,9 +80,9 @@ class EventFit:
         nodes = np.flatnonzero(~self.seen & ~self.layout.fixed)
         return [self.layout.nodes[node].id for node in nodes]
 
-    def others(self, event: Event) -> list[Event]:
-        """Return all events but this one."""
-        return [other for other in self.events if other is not event]
+    def others(self, fault: Fault) -> list[Fault]:
+        """Return all faults but this one."""
+        return [other for other in self.faults if other is not fault]
 
     def evidence(self, during: pw.Mask) -> Evidence:
         """Return the evidence of these snapshots, less what the leaks' signatures do not hold."""
@@ -99,28 +99,28 @@ class EventFit:
             self._current[key] = attrs.evolve(evidence, values=values)
         return self._current[key]
 
-    def beside(self, during: pw.Mask, events: Sequence[Event]) -> pw.Array:
-        """Return the whitened signatures that these events have in some snapshots."""
+    def beside(self, during: pw.Mask, faults: Sequence[Fault]) -> pw.Array:
+        """Return the whitened signatures that these faults have in some snapshots."""
         weights = self.residuals.points.weights(during)
-        effects = [event.signature * (weights @ event.during)[:, None] for event in events]
+        effects = [fault.signature * (weights @ fault.during)[:, None] for fault in faults]
         stacked = np.stack(effects, axis=2) if effects else self.leaks[:, :, :0]
         return self.evidence(during).whiten(stacked)
 
-    def test(self, signatures: pw.Array, during: pw.Mask, others: Sequence[Event]) -> Scores:
+    def test(self, signatures: pw.Array, during: pw.Mask, others: Sequence[Fault]) -> Scores:
         """Fit each of the signatures (points, k, suspects) beside the `others`."""
         evidence = self.evidence(during)
         return evidence.test(evidence.whiten(signatures), self.beside(during, others))
 
-    def unexplained(self, events: Sequence[Event]) -> pw.Array:
-        """Return the anomalies without the effect of these events."""
+    def unexplained(self, faults: Sequence[Fault]) -> pw.Array:
+        """Return the anomalies without the effect of these faults."""
         anomalies = self.residuals.anomalies - self._nonlinear
         at = self.residuals.points.of_snapshot
-        for event in events:
-            anomalies -= event.size * event.signature[at] * event.during[:, None]
+        for fault in faults:
+            anomalies -= fault.size * fault.signature[at] * fault.during[:, None]
         return anomalies
 
     def p_values(self, kind: str, scores: Scores) -> pw.Array:
-        """Return the chance of such a score anywhere in the search for this kind of event."""
+        """Return the chance of such a score anywhere in the search for this kind of fault."""
         if kind == "sensor":
             search, share, signs = self.sensors.size, 1 - LEAK_SHARE, np.sign(scores.sizes)
         else:
@@ -133,22 +133,24 @@ class EventFit:
             attrs.evolve(scores, scores=signs * scores.scores).p_values(search) / share, 1.0
         )
 
-    def best_sensor(self, during: pw.Mask, others: Sequence[Event]) -> Event:
+    def best_sensor(self, during: pw.Mask, others: Sequence[Fault]) -> Fault:
         """Return the sensor's error that best explains these snapshots."""
         scores = self.test(self.sensors.signatures, during, others)
         best = int(np.argmax(scores.likelihoods))
-        numbers = (
-            scores.sizes,
-            scores.deviations,
-            self.p_values("sensor", scores),
-            scores.likelihoods,
+        return Fault(
+            "sensor",
+            best,
+            during,
+            self.sensors.signatures[:, :, best],
+            float(scores.sizes[best]),
+            float(scores.deviations[best]),
+            float(self.p_values("sensor", scores)[best]),
+            float(scores.likelihoods[best]),
         )
-        signature = self.sensors.signatures[:, :, best]
-        return Event("sensor", best, during, signature, *(float(n[best]) for n in numbers))
 
     def best_outflows(
-        self, signatures: pw.Array, during: pw.Mask, others: Sequence[Event]
-    ) -> tuple[Event, Event]:
+        self, signatures: pw.Array, during: pw.Mask, others: Sequence[Fault]
+    ) -> tuple[Fault, Fault]:
         """Return the best leak and the best shortfall, at any node or halfway along any link."""
         evidence, nodes = self.evidence(during), len(self.layout.nodes)
         ends = np.vstack([np.arange(nodes).repeat(2).reshape(-1, 2), self.layout.ends])
@@ -159,16 +161,16 @@ class EventFit:
         scores = Scores(*(np.concatenate(field, axis=-1) for field in fields))
         supplied = (signatures.any(axis=(0, 1)) | self.layout.fixed)[ends].all(axis=1)
 
-        def best(kind: Literal["leak", "shortfall"], sign: float) -> Event:
+        def best(kind: Literal["leak", "shortfall"], sign: float) -> Fault:
             logs = np.where(supplied & (sign * scores.sizes > 0), scores.likelihoods, -np.inf)
             if not np.isfinite(logs).any():
-                return Event(kind, 0, during, signatures[:, :, 0], 0.0, np.inf, 1.0, -np.inf)
+                return Fault(kind, 0, during, signatures[:, :, 0], 0.0, np.inf, 1.0, -np.inf)
             place = int(np.argmax(logs))
             # A place that the sensors hardly see needs an absurd flow, and must not sway the size.
             weights = np.exp(logs - logs[place]) / scores.deviations**2
             size = np.average(scores.sizes, weights=weights)
             spread = scores.deviations**2 + (scores.sizes - size) ** 2
-            return Event(
+            return Fault(
                 kind,
                 int(ends[place, np.argmax(logs[ends[place]])]),
                 during,
@@ -182,52 +184,52 @@ class EventFit:
 
         return best("leak", 1.0), best("shortfall", -1.0)
 
-    def signatures(self, events: Sequence[Event]) -> tuple[pw.Array, pw.Array | None]:
-        """Return what `leak_signatures` gives with these events' outflows in the model."""
-        if not (leaks := [event for event in events if event.kind != "sensor"]):
+    def signatures(self, faults: Sequence[Fault]) -> tuple[pw.Array, pw.Array | None]:
+        """Return what `leak_signatures` gives with these faults' outflows in the model."""
+        if not (leaks := [fault for fault in faults if fault.kind != "sensor"]):
             return self.residuals.jacobian.demand, None
         return leak_signatures(self.residuals, self._outflows(leaks), leaks[-1].during)
 
     def refit(self) -> None:
-        """Put the leaks into the model and fit every event again, until they settle."""
+        """Put the leaks into the model and fit every fault again, until they settle."""
         for step in range(MOST_REFITS):
-            before = list(self.events)
+            before = list(self.faults)
             self.leaks, self._leak_errors = self.signatures(before)
             self._nonlinear = self._beyond_signatures()
             self._current.clear()
-            for index, event in enumerate(before):
-                self.events[index] = attrs.evolve(self._fitted(event), p_value=event.p_value)
-            pairs = list(zip(before, self.events, strict=True))
+            for index, fault in enumerate(before):
+                self.faults[index] = attrs.evolve(self._fitted(fault), p_value=fault.p_value)
+            pairs = list(zip(before, self.faults, strict=True))
             if all(itertools.starmap(self._settled, pairs)) or step == MOST_REFITS - 1:
                 break
             # Size and signature would otherwise chase each other.
-            self.events = [attrs.evolve(new, size=(new.size + old.size) / 2) for old, new in pairs]
+            self.faults = [attrs.evolve(new, size=(new.size + old.size) / 2) for old, new in pairs]
 
-    def _settled(self, old: Event, new: Event) -> bool:
+    def _settled(self, old: Fault, new: Fault) -> bool:
         likely = new.places is None or old.suspect in self.layout.ends[new.places.holding()]
         return likely and abs(new.size - old.size) <= SETTLED * abs(old.size)
 
-    def _fitted(self, event: Event) -> Event:
-        others, during = self.others(event), event.during
-        if event.kind == "sensor":
-            scores = self.test(event.signature[:, :, None], during, others)
+    def _fitted(self, fault: Fault) -> Fault:
+        others, during = self.others(fault), fault.during
+        if fault.kind == "sensor":
+            scores = self.test(fault.signature[:, :, None], during, others)
             return attrs.evolve(
-                event, size=float(scores.sizes[0]), deviation=float(scores.deviations[0])
+                fault, size=float(scores.sizes[0]), deviation=float(scores.deviations[0])
             )
-        if event.kind == "shortfall":
+        if fault.kind == "shortfall":
             return self.best_outflows(self.leaks, during, others)[1]
         constant, *hole = (
             attrs.evolve(
                 self.best_outflows(self.leaks * growth[:, None, None], during, others)[0],
                 growth=growth,
             )
-            for growth in pressure_growth(self.residuals, event.suspect, during)
+            for growth in pressure_growth(self.residuals, fault.suspect, during)
         )
         return (
             hole[0] if hole and hole[0].likelihood + _HOLE_ODDS > constant.likelihood else constant
         )
 
-    def _outflows(self, leaks: Sequence[Event]) -> pw.Array:
+    def _outflows(self, leaks: Sequence[Fault]) -> pw.Array:
         outflows = np.zeros((len(self.residuals.points), len(self.layout.nodes)))
         for leak in leaks:
             outflows[:, leak.suspect] += abs(leak.size) * leak.growth  # a repaired leak did run
@@ -235,7 +237,7 @@ class EventFit:
 
     def _beyond_signatures(self) -> pw.Array:
         """Return what the leaks do in each snapshot beyond their signatures at its point."""
-        leaks = [event for event in self.events if event.kind == "leak"]
+        leaks = [fault for fault in self.faults if fault.kind == "leak"]
         beyond, at = np.zeros(self._nonlinear.shape), self.residuals.points.of_snapshot
         running = np.array([leak.during for leak in leaks], np.bool_).reshape(len(leaks), len(at)).T
         for together in np.unique(running[running.any(axis=1)], axis=0) if leaks else ():
