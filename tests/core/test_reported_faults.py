@@ -50,7 +50,13 @@ def test_status_codes_are_refused_until_they_are_mapped(fault, name, states):
 
 @pytest.mark.parametrize(
     ("name", "zone"),
-    [("local", None), ("local", "Europe/Rome"), ("offsets", None), ("utc", "Europe/Rome")],
+    [
+        ("local", None),
+        ("local", "Europe/Rome"),
+        ("offsets", None),
+        ("utc", "Europe/Rome"),
+        ("utc", None),
+    ],
 )
 def test_summer_time_raises_no_alarm(fault, name, zone):
     fault("daylight-saving-false-alarm")
