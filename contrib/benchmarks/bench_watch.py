@@ -14,6 +14,7 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import pairwise, starmap
 from pathlib import Path
 from typing import Any
 
@@ -24,7 +25,13 @@ import pipewarden as pw
 from harness import in_fresh_process, shared, show, timed
 
 FIRST_WEEK = "..7d"
-KILLS, FULL_DISKS, SITES = 200, 40, 50
+KILLS, FULL_DISKS, SITES, PIECES = 200, 40, 50, 20
+_COMPARED = [
+    "findings of one run",
+    "in pieces",
+    "alike in kind, place and times",
+    "sizes differ by",
+]
 
 
 @contextmanager
@@ -79,6 +86,12 @@ def _named(result: pw.Result) -> dict[tuple[object, ...], float]:
     }
 
 
+def _compared(whole: dict[Any, float], pieced: dict[Any, float]) -> list[object]:
+    same = whole.keys() & pieced.keys()
+    worst = max((abs(pieced[key] / whole[key] - 1) for key in same if whole[key]), default=0.0)
+    return [len(whole), len(pieced), len(same), worst]
+
+
 def _year(method: str) -> list[object]:
     with _folder() as folder:
         events, seconds = list[pw.Event](), 0.0
@@ -90,23 +103,44 @@ def _year(method: str) -> list[object]:
         model, sensors = _ltown()
         readings = pw.load_readings(sorted((folder / "exports").iterdir()), sensors)
         once, result = timed(lambda: pw.detect(model, readings, method, baseline=FIRST_WEEK))
-    whole, daily = _named(result), _named(update.result)
-    same = whole.keys() & daily.keys()
-    worst = max((abs(daily[key] / whole[key] - 1) for key in same if whole[key]), default=0.0)
     changes = [[event.change for event in events].count(c) for c in ("new", "updated", "closed")]
-    return [method, len(whole), len(daily), len(same), worst, changes, once, seconds / 365]
+    return [method, *_compared(_named(result), _named(update.result)), changes, once, seconds / 365]
 
 
 def year() -> None:
     """Feed the replica's first year as 365 daily files, beside one run of `detect`."""
-    columns = ["method", "findings of one run", "day by day", "alike in kind, place and times"]
-    columns += ["largest relative difference in size", "new, updated, closed"]
-    rows = map(_year, _methods())
-    show("A year day by day", [*columns, "one run (s)", "a day (s)"], rows)
+    columns = ["method", *_COMPARED, "new, updated, closed", "one run (s)", "a day (s)"]
+    show("A year day by day", columns, map(_year, _methods()))
 
 
 def _methods() -> list[str]:
-    return os.environ.get("METHODS", "leak-tracker consistency water-balance").split()
+    return os.environ.get("METHODS", "leak-tracker water-balance").split()
+
+
+def _in_pieces(example: str, model: str, method: str, baseline: str | None) -> list[object]:
+    with _folder() as folder:
+        pw.examples()[example].write(folder)
+        network = pw.load_network(folder / model)
+        readings = pw.load_readings(folder / "readings.csv", folder / "sensors.csv")
+        whole, rng = (
+            _named(pw.detect(network, readings, method, baseline=baseline)),
+            np.random.default_rng(0),
+        )
+        ends = [*np.sort(rng.choice(len(readings), PIECES - 1, replace=False)), len(readings)]
+        for start, end in pairwise([0, *ends]):
+            piece = readings.rows(slice(max(start - rng.integers(5), 0), end))
+            update = pw.watch(network, piece, method, state=folder / "state", baseline=baseline)
+    return [method, example, *_compared(whole, _named(update.result))]
+
+
+def pieces() -> None:
+    """Feed the examples in random, overlapping pieces, beside one run of `detect`."""
+    cases = [
+        ("leak-tracking", "suburb.inp", "leak-tracker", FIRST_WEEK),
+        ("tampering", "village.inp", "consistency", FIRST_WEEK),
+        ("sensor-faults", "pipeline.toml", "innovation", None),
+    ]
+    show(f"{PIECES} random pieces", ["method", "example", *_COMPARED], starmap(_in_pieces, cases))
 
 
 def _day_after_warming_up(folder: Path, method: str) -> float:
@@ -286,4 +320,11 @@ def lost_worker() -> None:
     show("A lost worker", ["pool", "workers killed", "events", "those of a calm run"], rows)
 
 
-PARTS = {"year": year, "cost": cost, "kills": kills, "fleet": fleet, "lost-worker": lost_worker}
+PARTS = {
+    "pieces": pieces,
+    "year": year,
+    "cost": cost,
+    "kills": kills,
+    "fleet": fleet,
+    "lost-worker": lost_worker,
+}
