@@ -36,9 +36,9 @@ def quantile(values: pw.Array, share: float) -> pw.Array:
     """Return an interpolated quantile, many times faster than `np.nanquantile`."""
     if values.ndim == 1:
         known = sorted(value for value in values.tolist() if not math.isnan(value)) or [math.nan]
-        whole, part = divmod(share * (len(known) - 1), 1)
-        low, high = known[int(whole)], known[int(whole) + (part > 0)]
-        return np.asarray(low + part * (high - low))
+        whole, rest = divmod(share * (len(known) - 1), 1)
+        below, above = known[int(whole)], known[int(whole) + (rest > 0)]
+        return np.asarray(below + rest * (above - below))
     table = values.reshape(len(values), -1)
     position = share * np.maximum(count(table) - 1, 0)
     lower, width = position.astype(np.intp), table.shape[1]
