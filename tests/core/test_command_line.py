@@ -1,3 +1,4 @@
+import errno
 import json
 import signal
 import subprocess
@@ -90,3 +91,13 @@ def test_a_full_disk_behind_the_output_is_no_fault_of_the_program():
         2,
         "Error: the output cannot be written: No space left on device.\n",
     )
+
+
+def test_files_are_written_though_the_output_is_closed(cli, town_file, tmp_path, monkeypatch):
+    def closed(_):
+        raise BrokenPipeError(errno.EPIPE, "Broken pipe")
+
+    cli("simulate town.inp -o r.csv --write-sensors s.csv --duration 1d")
+    monkeypatch.setattr("pipewarden.terminal.print_json", closed)
+    cli("detect town.inp r.csv --sensors s.csv --json --report r.html", status=1)
+    assert (tmp_path / "r.html").exists()

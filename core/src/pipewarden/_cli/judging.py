@@ -161,15 +161,17 @@ def detect(
     with terminal.progress_bar() as progress:
         result = detection.detect(**arguments, progress=progress)
     result = _with_suspicions(result)
-    terminal.warn(result.warnings)
-    if as_json:
-        terminal.print_json(result.to_dict())
-    else:
-        terminal.print_result(result)
-    if report:
-        result.to_html(report)
-    if findings:
-        terminal.warn(findings_files.save_findings(result, findings, crs))
+    try:
+        terminal.warn(result.warnings)
+        if as_json:
+            terminal.print_json(result.to_dict())
+        else:
+            terminal.print_result(result)
+    finally:  # The files are written even if the output's reader has gone.
+        if report:
+            result.to_html(report)
+        if findings:
+            terminal.warn(findings_files.save_findings(result, findings, crs))
     terminal.wrote(report, findings)
     if fail_on_alarm and result.alarm:
         raise click.exceptions.Exit(1)

@@ -35,13 +35,15 @@ def place(
     model = loading.load_network(network, **model_set)
     with terminal.progress_bar() as progress:
         plan = placing.place(model, **survey, **inputs.method_options(options), progress=progress)
-    terminal.warn(plan.warnings)
-    if as_json:
-        terminal.print_json(plan.to_dict())
-    else:
-        terminal.print_plan(plan)
-    if output:
-        saving.save_sensors(plan.sensors, output)
-    if report:
-        plan.to_html(report)
+    try:
+        terminal.warn(plan.warnings)
+        if as_json:
+            terminal.print_json(plan.to_dict())
+        else:
+            terminal.print_plan(plan)
+    finally:  # The files are written even if the output's reader has gone.
+        if output:
+            saving.save_sensors(plan.sensors, output)
+        if report:
+            plan.to_html(report)
     terminal.wrote(output, report)

@@ -33,14 +33,16 @@ def repair(
             **arguments, accommodator=accommodator, replace_all=replace_all, progress=progress
         )
     repaired.save(output)
-    terminal.warn(repaired.result.warnings)
-    if as_json:
-        terminal.print_json(repaired.to_dict())
-    else:
-        terminal.print_result(repaired.result)
-        click.echo(f"\n{repaired.summary()}")
-    if report:
-        repaired.to_html(report)
+    try:
+        terminal.warn(repaired.result.warnings)
+        if as_json:
+            terminal.print_json(repaired.to_dict())
+        else:
+            terminal.print_result(repaired.result)
+            click.echo(f"\n{repaired.summary()}")
+    finally:  # The files are written even if the output's reader has gone.
+        if report:
+            repaired.to_html(report)
     terminal.wrote(output, report)
     if fail_on_alarm and repaired.result.alarm:
         raise click.exceptions.Exit(1)
