@@ -92,7 +92,6 @@ def _add_fit(
     for row in rows.values():
         row |= {"misfit": None, "calibrated": None}
     for fit in fits:
-        for name, value in (("misfit", fit.misfit), ("calibrated", fit.calibrated)):
-            if np.isfinite(value):
-                rows[fit.channel.id][name] = float(f"{value / fit.channel.scale:.3g}")
+        misfit, calibrated = map(fit.as_written, (fit.misfit, fit.calibrated))
+        rows[fit.channel.id] |= {"misfit": misfit, "calibrated": calibrated}
     return [f"The model cannot fit: {reason}" for reason in [poor_fit(fits)] if reason]

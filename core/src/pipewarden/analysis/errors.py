@@ -57,7 +57,7 @@ class ErrorModel:
         jacobian, points, levels = residuals.jacobian, residuals.points, residuals.levels
         measurements = residuals.model.measurements
         misfits = residuals.misfits
-        misfits[:, measurements.balances] = np.nan
+        misfits[:, measurements.balances][:, [bool(d.tanks) for d in measurements.closed]] = np.nan
         noise = row_noise(misfits, points, _sensor_noise(residuals))
 
         demands = demand_gram(jacobian.demand * jacobian.demands.mean(axis=0), residuals.groups)

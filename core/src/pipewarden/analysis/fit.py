@@ -14,6 +14,7 @@ from pipewarden.figures import Table
 _SAMPLED_SNAPSHOTS = 8  # at each operating point
 _NOISE_SIGMAS = 5.0  # a misfit within this is as good as the sensor allows
 _EXPLAINED = 0.6  # of a sensor's swing: a model that misses by more explains little of it
+_ROUNDING = 0.01  # sigmas: what is left of the only inlet's misfit once demands follow it
 _MOST_POOR = 1 / 3  # of the gauges: with more, the fault is the model's
 
 
@@ -31,6 +32,12 @@ class SensorFit:
     bias: float
     misfit: float
     calibrated: float
+
+    def as_written(self, value: float) -> float | None:
+        """Return one of these figures in the user's unit, to three digits; 0 if it is rounding."""
+        if abs(value) < _ROUNDING * (self.channel.sigma or 0.0):
+            return 0.0
+        return None if np.isnan(value) else float(f"{value / self.channel.scale:.3g}")
 
     @property
     def poor(self) -> bool:
@@ -73,10 +80,7 @@ def fit_table(fits: list[SensorFit]) -> Table:
         (
             fit.channel.id,
             fit.channel.unit or "",
-            *(
-                None if np.isnan(value) else float(f"{value / fit.channel.scale:.3g}")
-                for value in (fit.swing, fit.bias, fit.misfit, fit.calibrated)
-            ),
+            *(fit.as_written(value) for value in (fit.swing, fit.bias, fit.misfit, fit.calibrated)),
             "poor" if fit.poor else "good",
         )
         for fit in fits

@@ -7,12 +7,16 @@ from collections.abc import Sequence
 import attrs
 import numpy as np
 
-from pipewarden._kernel.arrays import Array
+from pipewarden._kernel.arrays import Array, Indices
 from pipewarden._kernel.channel import Channel
 from pipewarden._kernel.readings import Readings
 from pipewarden.analysis.balance import District, at_readings, districts, storage_rate
 from pipewarden.analysis.roles import SensorRoles
+from pipewarden.analysis.snapshots import group_means
 from pipewarden.capabilities import SteadyState
+
+RARE_GAPS = 0.25
+"""A sensor that misses more than this share of the rows is read less often than the others."""
 
 
 @attrs.frozen(eq=False)
@@ -79,6 +83,18 @@ class Measurements:
     def measured(self, records: Sequence[Readings]) -> Array:
         """Return the measurements in each row of these records, one after another."""
         return np.vstack([self._measured(record) for record in records])
+
+    def means(self, records: Sequence[Readings], of_row: Indices) -> Array:
+        """Return the measurements of each snapshot, with the gauges averaged over the same rows.
+
+        A gauge that missed a row of a steep rise would otherwise disagree with all the others.
+        """
+        rows = self.measured(records)
+        gaps = np.isnan(rows[:, self.gauges])
+        partial = gaps[:, gaps.mean(axis=0) <= RARE_GAPS].any(axis=1)
+        spared = group_means(partial.astype(np.float64), of_row) < 1
+        rows[partial & spared[of_row], self.gauges] = np.nan
+        return group_means(rows, of_row)
 
     def _measured(self, record: Readings) -> Array:
         roles = self.roles

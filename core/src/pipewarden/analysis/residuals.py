@@ -20,13 +20,13 @@ from pipewarden.analysis.consumption import (
     with_estimated_consumption,
 )
 from pipewarden.analysis.hydraulics import CalibratedModel, Jacobian
-from pipewarden.analysis.measurements import Measurements
+from pipewarden.analysis.measurements import RARE_GAPS, Measurements
 from pipewarden.analysis.misfits import odd_snapshots, set_frozen_aside, settle_tanks
 from pipewarden.analysis.operating_points import HOUR, OperatingPoints
 from pipewarden.analysis.priors import ErrorLevels, demand_groups
 from pipewarden.analysis.roles import SensorRoles
 from pipewarden.analysis.screening import bridge_gaps, frozen_readings
-from pipewarden.analysis.snapshots import Snapshots, group_means
+from pipewarden.analysis.snapshots import Snapshots
 from pipewarden.analysis.states import with_inferred_states
 from pipewarden.capabilities import SteadyState
 
@@ -76,7 +76,7 @@ class Residuals:
         reference = ~judged if learnt else judged
 
         measurements = Measurements.of(network, roles)
-        measured = group_means(measurements.measured(records), snapshots.of_row)
+        measured = measurements.means(records, snapshots.of_row)
         if lag := pattern_lag(snapshots, measurements, measured, reference):
             snapshots = Snapshots.of(network, roles, records, span, lag)
         filed = CalibratedModel.as_in_file(snapshots, measurements)
@@ -156,13 +156,13 @@ def _screened(case: Case) -> tuple[tuple[Readings, ...], Mask]:
     normal = case.baseline.tests if case.baseline else ()
     parts = [part.select(present) for part in (*normal, *reversed(readings.tests))]
     frozen = frozen_readings(np.vstack([part.values for part in parts]), present)
-    balanced = np.isin([channel.quantity for channel in present], ("flow", "injection", "level"))
     records = []
     for part, stuck in zip(parts, np.split(frozen, np.cumsum([*map(len, parts)])), strict=False):
         # A balance needs all of its sensors at once, and some may be read less often than others.
-        values = np.where(
-            balanced, bridge_gaps(part.times, part.values, present, HOUR), part.values
-        )
+        slower = np.isnan(part.values).mean(axis=0) > RARE_GAPS
+        slower &= np.isin([channel.quantity for channel in present], ("flow", "injection"))
+        slower |= [channel.quantity == "level" for channel in present]
+        values = np.where(slower, bridge_gaps(part.times, part.values, present, HOUR), part.values)
         screened = attrs.evolve(part, values=np.where(stuck, np.nan, values))
         records.append(with_inferred_states(case.model(SteadyState), screened))
     return tuple(records), np.pad(frozen, ((0, 0), (0, len(records[0].channels) - len(present))))

@@ -26,7 +26,7 @@ SETTLED = 0.15
 """A relative change of a leak's size that moves its signature too little to matter."""
 _NONLINEAR_ERROR = 0.5  # of what a leak does beyond its signature, which hangs on details
 _PLACES_AT_ONCE = 2000  # to bound the memory on a large network
-_HOLE_ODDS = np.log(5.0)  # that a leak's flow follows the pressure, rather than being constant
+_HOLE_ODDS = np.log(20.0)  # that a leak's flow follows the pressure, rather than being constant
 
 
 @attrs.frozen(eq=False)
