@@ -1,4 +1,4 @@
-"""The leak tracker on L-Town: the replica, the contest's files, other leaks, time and memory."""
+"""The leak tracker in towns with measured consumption, and on L-Town over years."""
 
 from __future__ import annotations
 
@@ -17,7 +17,18 @@ import pandas as pd
 import pipewarden as pw
 from epanet_reference import simulation_seconds
 from harness import in_fresh_process, shared, show
-from tracker_records import DAY, FIRST_DAY, flows_of, ltown, record, repeated, schedule, sensors
+from pipewarden.towns import KINDS
+from tracker_records import (
+    DAY,
+    FIRST_DAY,
+    flows_of,
+    ltown,
+    record,
+    repeated,
+    schedule,
+    sensors,
+    town_record,
+)
 
 FIRST_WEEK = "2018-01-01..2018-01-08"
 SCORES = ["euros", "perfect", "found of new", "found of all", "false", "findings", "median m"]
@@ -135,7 +146,38 @@ def scaling() -> None:
     show("Length of the record (simulated)", ["years", "seconds", "peak MB", "findings"], rows)
 
 
+def towns() -> None:
+    """Score the seven public towns' records with their own scorer."""
+    sys.path.append(str(shared() / "tools"))
+    scorer = importlib.import_module("score_towns")
+    folders = sorted(path for path in (shared() / "data/towns").iterdir() if path.is_dir())
+    score = scorer.summary(pd.concat([scorer.judge("leak-tracker", path) for path in folders]))
+    show("Seven towns (simulated)", list(score), [list(score.values())])
+
+
+def elsewhere() -> None:
+    """Judge generated towns: four weeks without a leak at a large `pfa`, and a week with one."""
+    rows, pfa, clean, shares = [], 0.01, 5, (0.03, 0.06, 0.12) * 2
+    for number, kind in enumerate(KINDS):
+        false = found = held = wrong = 0
+        for seed, share in enumerate((0.0,) * clean + shares, start=100 * number):
+            network, readings, pipe = town_record(kind, seed, 21 if share else 42, share)
+            rate = 0.001 if share else pfa
+            result = pw.detect(network, readings, "leak-tracker", baseline="0d..14d", pfa=rate)
+            leaks = [finding for finding in result.findings if finding.kind == "leak"][:1]
+            if share:
+                found, wrong = found + len(leaks), wrong + len(result.findings) - len(leaks)
+                held += any(pipe in leak.candidates for leak in leaks)
+            else:
+                false += len(result.findings)
+        rows.append([kind, false, pfa * 28 * clean, f"{found} of {len(shares)}", held, wrong])
+    columns = ["town", "false findings", "allowed", "leaks found", "among candidates", "wrong"]
+    show("Generated towns with measured consumption (simulated)", columns, rows)
+
+
 PARTS = {
+    "towns": towns,
+    "elsewhere": elsewhere,
     "replica": replica,
     "contest": contest,
     "others": others,

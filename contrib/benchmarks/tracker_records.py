@@ -1,9 +1,12 @@
-"""Simulated L-Town records with random leaks, hidden model errors and sensor offsets."""
+"""Simulated records with random leaks, hidden model errors and sensor offsets."""
 
 from __future__ import annotations
 
+import tempfile
 from collections.abc import Sequence
 from datetime import datetime
+from functools import cache
+from pathlib import Path
 
 import attrs
 import networkx as nx
@@ -12,7 +15,8 @@ import pandas as pd
 
 import pipewarden as pw
 from harness import shared
-from pipewarden.capabilities import Graph
+from pipewarden.capabilities import Graph, SteadyState
+from pipewarden.towns import TownKind, generated_town
 
 DAY = 86_400.0
 STEP = 1800.0
@@ -76,6 +80,35 @@ def record(
     gauges = np.array([channel.quantity == "pressure" for channel in readings.channels])
     offsets = 2.5 * readings.sigmas * gauges * np.random.default_rng(seed).normal(size=len(gauges))
     return attrs.evolve(readings, values=readings.values + offsets)
+
+
+@cache
+def _inflows() -> pw.Readings:
+    return pw.load_readings(shared() / "data/field/bwdf_district_inflows.xlsx")
+
+
+def town_record(
+    kind: TownKind, seed: int, days: int, share: float
+) -> tuple[pw.Network, pw.Readings, str]:
+    """Simulate a new town, 30 % off its model, and a leak of this share of its demand on day 15."""
+    with tempfile.TemporaryDirectory() as folder:
+        network = pw.load_network(generated_town(kind, seed, side=8).write(Path(folder, "t.inp")))
+    assert isinstance(network, SteadyState)
+    rng, demands = np.random.default_rng(seed), network.expected_demands(np.arange(0, DAY, STEP))
+    pipe = str(rng.choice([link.id for link in network.layout.links if link.kind == "pipe"]))
+    flow = share * float((demands.factors @ demands.bases).sum(axis=1).mean())
+    readings = pw.simulate(
+        network,
+        start="2025-03-03",
+        duration=days * DAY,
+        step=STEP,
+        leaks=[f"{pipe}={flow} m3/s,start={14 + rng.random() / 2}d"] if share else [],
+        inflows=_inflows(),
+        regions=int(rng.integers(3, 11)),
+        model_error=0.3,
+        seed=seed,
+    )
+    return network, readings, pipe
 
 
 def repeated(readings: pw.Readings, copies: int) -> pw.Readings:

@@ -25,6 +25,7 @@ _RISE_RATE = 0.003  # a day, at which the whole town starts to draw more or less
 _TRUSTED_EVIDENCE = 50.0  # beyond this, the model's errors and not the noise set the odds
 _MOST_RISE = 0.5  # of a growing leak, and
 _MOST_SPURT = 3.0  # so many periods of its growth; what comes on top is another leak
+_MOST_MISSED = 0.25  # of the gauges; a model that misses more is in no position to blame one
 _OVERSHOOT = 1.2  # a repair may seem this much larger than its leak
 
 
@@ -117,6 +118,7 @@ def diagnose(
     at_sensors, at_town = ((ratios.score[:, k], own[:, k]) for k in (gauged, slice(-1, None)))
     # Half of the outflows that pass by chance are negative, and none of those is reported.
     leak_rate, fault_rate = pfa * days / len(nodes), _SENSOR_SHARE * pfa * days / len(sensors)
+    believed = believed & (space.missed(estimate.noise).mean() <= _MOST_MISSED)
     steps = begun & ~IS_RAMP[:, None]
     causes = [
         _Evidence("leak", *at_nodes, nodes, _USUAL_LEAK * space.normal.load, leak_rate, begun),

@@ -11,9 +11,9 @@ from pipewarden.analysis import Episode, Places
 from pipewarden.figures import Figure, Plot, Series, Table
 from pipewarden_monitor.tracker.events import LeakTrack, SensorTrack
 from pipewarden_monitor.tracker.places import SearchArea, plan_search
+from pipewarden_monitor.tracker.states import WORST_FIT
 from pipewarden_monitor.tracker.tracking import Tracker
 
-_WORST_FIT = 5  # sigmas by which the calibrated model may miss a gauge
 _BEFORE_REPAIR = 7  # periods whose median flow is the size of a repaired leak
 
 
@@ -166,9 +166,8 @@ def _figures(case: pw.Case, leaks: list[pw.Finding]) -> list[Figure]:
 def _doubts(tracker: Tracker) -> list[str]:
     """List the reasons why the false alarm rate cannot be promised."""
     roles, doubts = tracker.space.measurements.roles, []
-    misfits = zip(roles.pick(roles.gauges), tracker.state.misfits, strict=False)
-    if missed := [channel.id for channel, misfit in misfits if misfit > _WORST_FIT**2]:
-        doubts.append(f"The model misses {pw.listed(missed)} by over {_WORST_FIT} times the noise")
+    if missed := [channel.id for channel in roles.pick(roles.gauges[tracker.state.missed])]:
+        doubts.append(f"The model misses {pw.listed(missed)} by over {WORST_FIT} times the noise")
     if tracker.state.crowded:
         doubts.append("More leaks are open than the sensors can tell apart")
     advice = "Check the model's valves and tanks, and the sensors' sigmas."

@@ -132,7 +132,7 @@ def _first_state(
     freezes.update(raw.times, raw.values[:, space.sensors])
     freezes.take_as_frozen(frozen[-1, space.sensors])
     gap = max(abs(first - baseline.times[-1] // length), 1.0)
-    offsets, misfits = estimate.mean[space.offset], noise.values[len(space.errors) :]
+    offsets, missed = estimate.mean[space.offset], space.missed(noise)
     return TrackerState(
-        normal, modes, raw.step, estimate, gap, first, first, first, freezes.state, offsets, misfits
+        normal, modes, raw.step, estimate, gap, first, first, first, freezes.state, offsets, missed
     )

@@ -17,6 +17,8 @@ from pipewarden_monitor.tracker.likelihood import RatioBank
 from pipewarden_monitor.tracker.modes import Modes
 from pipewarden_monitor.tracker.periods import SLOTS, NormalOperation
 
+WORST_FIT = 5
+"""Sigmas by which the calibrated model may miss a gauge's mean."""
 _WEATHER_DAYS = 12.0  # how long a shift of demand lasts: a spell of weather, or school holidays
 _SEASON_DAYS = 300.0
 _HABIT_DAYS = 3000.0  # a state with this memory moves by 2.6 % of its spread in a day
@@ -123,6 +125,10 @@ class StateSpace:
         heights = [c.quantity in ("pressure", "head") for c in roles.pick(self.sensors)]
         self._offsets = np.where(heights, _HEIGHT_SIGMAS, _OFFSET_SIGMAS) * self.sigmas
         self._model_error = model_error
+
+    def missed(self, noise: NoiseVariances) -> pw.Mask:
+        """Mark the gauges that the calibrated model does not fit."""
+        return noise.values[len(self.errors) :][self.measurements.gauges] > WORST_FIT**2
 
     def first_variances(self) -> NoiseVariances:
         """Return the variances before any reading."""

@@ -51,7 +51,7 @@ class TrackerState:
     upcoming: int
     habits: pw.Array
     offsets: pw.Array
-    misfits: pw.Array
+    missed: pw.Mask
     leaks: list[LeakTrack] = attrs.Factory(list)
     sensors: list[SensorTrack] = attrs.Factory(list)
     freezes: list[Episode] = attrs.Factory(list)
@@ -112,7 +112,7 @@ class Tracker:
                     self.policy.follow_leak(track, self.space, self.latest, self.now)
         state.upcoming += 1
         state.offsets = self.latest.mean[self.space.offset]
-        state.misfits = self.latest.noise.values[len(self.space.errors) :]
+        state.missed = self.space.missed(self.latest.noise)
         if state.first < self.now - REPLAY:
             del self._before[state.first]
             self._periods.pop(state.first, None)
