@@ -148,3 +148,11 @@ def test_one_day_of_extreme_demand_everywhere_is_no_leak(network, record, judge,
 def test_a_burst_of_one_day_beside_the_inlet_is_not_put_down_to_demand(record, judge):
     (finding,) = judge(record(leaks=["J5=1 L/s,start=6d,end=7d"])).findings
     assert (finding.start, finding.size) == (6 * DAY, pytest.approx(1, abs=0.2))
+
+
+def test_a_draw_of_a_few_hours_is_a_warning_but_a_burst_that_still_runs_is_a_leak(record, judge):
+    passed = judge(record(leaks=["J50=1 L/s,start=6d,end=6.2d"]))
+    assert not passed.alarm
+    assert any("surges" in warning or "some hours" in warning for warning in passed.warnings)
+    (finding,) = judge(record(leaks=["J50=1 L/s,start=7.75d"])).findings
+    assert (finding.start, finding.size) == (7.75 * DAY, pytest.approx(1, abs=0.2))

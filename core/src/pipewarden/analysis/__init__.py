@@ -20,6 +20,7 @@ from pipewarden.analysis.evidence import Evidence, Scores
 from pipewarden.analysis.fit import SensorFit, fit_table, poor_fit, sensor_fits
 from pipewarden.analysis.hydraulics import CalibratedModel, Jacobian
 from pipewarden.analysis.measurements import Measurements
+from pipewarden.analysis.misfits import LONGEST_SURGE
 from pipewarden.analysis.operating_points import OperatingPoints
 from pipewarden.analysis.places import Places
 from pipewarden.analysis.priors import ErrorLevels, demand_groups, flat, regions
@@ -40,6 +41,7 @@ from pipewarden.analysis.states import with_inferred_states
 from pipewarden.analysis.thresholds import SearchSize, threshold
 
 __all__ = [
+    "LONGEST_SURGE",
     "CalibratedModel",
     "District",
     "Episode",

@@ -73,6 +73,12 @@ class Evidence:
         """Bring the effects of some suspects, (points, k, suspects), into these coordinates."""
         return np.asarray(self.transform @ flat(signatures)[self.known])
 
+    def weights(self, signature: Array) -> Array:
+        """Return the weights (points, k) of the means in the standard score of one signature."""
+        whitened, weights = self.whiten(signature[:, :, None])[:, 0], np.zeros(len(self.known))
+        weights[self.known] = whitened @ self.transform / (np.linalg.norm(whitened) or 1.0)
+        return weights.reshape(signature.shape)
+
     def widened(self, effects: Array) -> Evidence:
         """Allow for further errors of unit variance, whose effects are (points, k, errors)."""
         whitened = self.whiten(effects)

@@ -16,7 +16,8 @@ from pipewarden.analysis.screening import frozen_readings, spiked_rows
 from pipewarden.analysis.snapshots import Snapshots, group_means, known_mean
 
 _SURGE = 6.0  # times the scatter's ninth decile, which for Gaussian scatter is ten sigmas
-_LONGEST_SURGE = 6 * HOUR
+LONGEST_SURGE = 12 * HOUR
+"""Fire flows, flushing and the watering of a hot evening are over sooner; a leak is not."""
 _WRONG_STATE = 5.0  # in usual residuals: from here on, a tank's other state is tried
 _MOST_UNSEEN = 1 / 3  # of the judged readings: more are how the network is now run
 
@@ -44,7 +45,7 @@ def _surges(
             apart = np.abs(values - _quantile(values, 0.5))
             odd[members] = (apart > _SURGE * np.fmax(_quantile(apart, 0.9), noise)).any(axis=1)
     for first, stop in runs(odd, gap=2).tolist():
-        if stop == len(odd) or np.ptp(snapshots.times[first:stop]) > _LONGEST_SURGE:
+        if stop == len(odd) or np.ptp(snapshots.times[first:stop]) > LONGEST_SURGE:
             odd[first:stop] = False
     return odd
 

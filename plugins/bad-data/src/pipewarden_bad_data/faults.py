@@ -31,13 +31,13 @@ _HOLE_ODDS = np.log(20.0)  # that a leak's flow follows the pressure, rather tha
 
 @attrs.frozen(eq=False)
 class Fault:
-    """A leak, a shortfall of outflow or a sensor's error, `during` some snapshots.
+    """A leak, a passing surge or a shortfall of outflow, or a sensor's error, `during` some snapshots.
 
     `suspect` is a node, or one of the `SensorSuspects`. `signature` (points, k) is its effect per
     unit of `size`. An outflow has `places`, and a `growth` (points) with the pressure.
     """
 
-    kind: Literal["leak", "shortfall", "sensor"]
+    kind: Literal["leak", "surge", "shortfall", "sensor"]
     suspect: int
     during: pw.Mask
     signature: pw.Array
@@ -119,8 +119,11 @@ class FaultFit:
             anomalies -= fault.size * fault.signature[at] * fault.during[:, None]
         return anomalies
 
-    def p_values(self, kind: str, scores: Scores) -> pw.Array:
-        """Return the chance of such a score anywhere in the search for this kind of fault."""
+    def p_values(self, kind: str, scores: Scores, inflation: float = 1.0) -> pw.Array:
+        """Return the chance of such a score anywhere in the search for this kind of fault.
+
+        The errors are taken to be `inflation` times as large as their model says.
+        """
         if kind == "sensor":
             search, share, signs = self.sensors.size, 1 - LEAK_SHARE, np.sign(scores.sizes)
         else:
@@ -130,7 +133,8 @@ class FaultFit:
                 np.array(1 if kind == "leak" else -1),
             )
         return np.minimum(
-            attrs.evolve(scores, scores=signs * scores.scores).p_values(search) / share, 1.0
+            attrs.evolve(scores, scores=signs * scores.scores / inflation).p_values(search) / share,
+            1.0,
         )
 
     def best_sensor(self, during: pw.Mask, others: Sequence[Fault]) -> Fault:

@@ -6,14 +6,17 @@ import attrs
 import numpy as np
 
 import pipewarden as pw
-from pipewarden.analysis import ErrorModel
+from pipewarden.analysis import LONGEST_SURGE, ErrorModel
 from pipewarden_bad_data.faults import MOST_REFITS, SETTLED, Fault, FaultFit
-from pipewarden_bad_data.timing import SizeSeries, a_day_around, strongest_in_a_day
+from pipewarden_bad_data.timing import SizeSeries, a_day_around, seen_deviation, strongest_in_a_day
 
 ALIKE = np.log(20.0)
 """Explanations within these log odds are about as good, and then the leak is the one reported."""
 _WHOLE_SHARE = 0.9  # of the false alarm rate, for the whole period; its parts get the rest
 _LOOKS_PER_LENGTH = 10.0  # parts of about one length that are as good as independent, per length
+_NEARLY_WHOLE = 0.8  # a part this long is no other test than the whole
+_PART_INFLATION = 1.3  # a spell of a few days strays further than a week, as in a heat wave
+_DEPENDENT_DAYS = 1.3  # on a standard error that takes the days to be independent
 _MOST_FAULTS = 8
 
 
@@ -27,7 +30,16 @@ def find_faults(errors: ErrorModel, pfa: float, rng: np.random.Generator) -> Fau
         fit.refit()
         if not _prune(fit):
             break
+    fit.faults = [attrs.evolve(f, kind="surge") if _passed(fit, f) else f for f in fit.faults]
     return fit
+
+
+def _passed(fit: FaultFit, fault: Fault) -> bool:
+    """Tell whether an outflow was over within hours, as a fire flow is and a leak is not."""
+    times, judged = fit.residuals.model.snapshots.times, fit.residuals.judged
+    inside = not (fault.during[-1] or fault.during[judged][0])
+    brief = np.ptp(times[fault.during]) < min(LONGEST_SURGE, np.ptp(times[judged]) / 4)
+    return bool(fault.kind == "leak" and inside and brief)
 
 
 def _next_fault(fit: FaultFit) -> Fault:
@@ -40,15 +52,27 @@ def _next_fault(fit: FaultFit) -> Fault:
         signature = suspects[:, :, strongest_in_a_day(fit.errors, left, suspects)]
     during = SizeSeries.of(fit.errors, left, signature).period(judged)
     if (during == judged).all():
-        return whole
-    if whole.p_value > fit.pfa:
+        return _if_steady(fit, whole, _WHOLE_SHARE)
+    if during.sum() >= _NEARLY_WHOLE * judged.sum():
+        return _if_steady(fit, _likeliest(fit, during, _WHOLE_SHARE), _WHOLE_SHARE)
+    if (p_value := _if_steady(fit, whole, _WHOLE_SHARE).p_value) > fit.pfa:
         # Consumption surges for hours far too often, so a part must stand out over a whole day.
         day = a_day_around(fit.residuals, during)
-        looks = _LOOKS_PER_LENGTH * judged.sum() / day.sum()
-        whole = _likeliest(fit, day, (1 - _WHOLE_SHARE) / looks)
-    if whole.p_value > fit.pfa:
-        return whole
-    return attrs.evolve(_likeliest(fit, during, 1.0), p_value=whole.p_value)
+        share = (1 - _WHOLE_SHARE) / (_LOOKS_PER_LENGTH * judged.sum() / day.sum())
+        p_value = _if_steady(fit, _likeliest(fit, day, share), share, _PART_INFLATION).p_value
+    found = _likeliest(fit, during, 1.0) if p_value <= fit.pfa else whole
+    return attrs.evolve(found, p_value=p_value)
+
+
+def _if_steady(fit: FaultFit, fault: Fault, share: float, inflation: float = 1.0) -> Fault:
+    """Raise a fault's p-value if its own days scatter more than the error model allows."""
+    weights = fit.evidence(fault.during).weights(fault.signature)
+    seen = seen_deviation(fit.residuals, fit.unexplained(fit.faults), weights, fault.during)
+    if (inflation := max(inflation, _DEPENDENT_DAYS * seen)) == 1:
+        return fault
+    scores = fit.test(fault.signature[:, :, None], fault.during, fit.faults)
+    p_value = min(float(fit.p_values(fault.kind, scores, inflation)[0]) / share, 1.0)
+    return attrs.evolve(fault, p_value=max(fault.p_value, p_value))
 
 
 def _likeliest(fit: FaultFit, during: pw.Mask, share: float) -> Fault:

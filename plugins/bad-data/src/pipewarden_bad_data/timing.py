@@ -71,6 +71,25 @@ class SizeSeries:
         return period
 
 
+def seen_deviation(
+    residuals: Residuals, anomalies: pw.Array, weights: pw.Array, during: pw.Mask
+) -> float:
+    """Return the standard error of a score with these `weights` (points, k), by its own days.
+
+    This is the cluster-robust estimate, and asks nothing of the error model. A leak is steady,
+    where a spell of odd consumption comes and goes.
+    """
+    points, variance = residuals.points, 0.0
+    for period in (during, ~residuals.judged):
+        used = period & np.isfinite(anomalies).any(axis=1)
+        centred = np.nan_to_num(anomalies - points.means(anomalies, used)[points.of_snapshot])
+        terms = np.sum(centred * weights[points.of_snapshot], axis=1) * points.weights(used).sum(
+            axis=0
+        )
+        variance += np.sum(np.bincount(points.days, terms) ** 2)
+    return float(np.sqrt(variance))
+
+
 def a_day_around(residuals: Residuals, during: pw.Mask) -> pw.Mask:
     """Add the nearest judged snapshots to these, until they hold a day's readings."""
     times, counts = residuals.model.snapshots.times, residuals.points.counts

@@ -8,7 +8,7 @@ import pipewarden as pw
 from pipewarden.analysis import Residuals, SensorFit, poor_fit
 from pipewarden_bad_data.faults import LEAK_SHARE, Fault, FaultFit
 
-_DAY = 86400.0
+_HOUR, _DAY = 3600.0, 86400.0
 _LONG_WINDOW = 35 * _DAY
 _NOTABLE_RISE = 0.05  # of the consumption
 _UNEXPLAINED = 5.0  # the mean squared residual; the wildest week of real consumption gave 4
@@ -80,7 +80,7 @@ def detection_limit(case: pw.Case, fit: FaultFit) -> str:
 
 def warnings(case: pw.Case, fit: FaultFit) -> list[str]:
     """List the warnings that leave the false alarm rate as promised."""
-    notes = _unused_readings(fit.residuals) + _shortfalls(case, fit) + _risen_demand(fit)
+    notes = _unused_readings(fit.residuals) + _other_outflows(case, fit) + _risen_demand(fit)
     if unseen := fit.unseen:
         notes.append(f"No sensor would see a leak at {pw.listed(unseen)}.")
     if (span := float(np.ptp(case.readings.times))) > _LONG_WINDOW:
@@ -109,16 +109,22 @@ def _unused_readings(residuals: Residuals) -> list[str]:
     return notes
 
 
-def _shortfalls(case: pw.Case, fit: FaultFit) -> list[str]:
+def _other_outflows(case: pw.Case, fit: FaultFit) -> list[str]:
+    """Describe the surges and the shortfalls, which are no findings."""
     than, cause = "the model has", "its demands there may be too high"
     if fit.residuals.has_baseline:
         than, cause = "in the baseline", "a leak may have been repaired"
-    return [
-        f"About {-fault.size / case.flow.scale:.3g} {case.flow.unit} less leaves the network near "
-        f"{fit.layout.nodes[fault.suspect].id} than {than}: {cause}."
-        for fault in fit.faults
-        if fault.kind == "shortfall"
-    ]
+    times, notes = fit.residuals.model.snapshots.times, []
+    for fault in (fault for fault in fit.faults if fault.kind in ("surge", "shortfall")):
+        flow = f"About {abs(fault.size) / case.flow.scale:.3g} {case.flow.unit}"
+        node = fit.layout.nodes[fault.suspect].id
+        if fault.kind == "shortfall":
+            notes.append(f"{flow} less leaves the network near {node} than {than}: {cause}.")
+        else:
+            start, end = times[fault.during][[0, -1]]
+            when = case.readings.between(start - _HOUR / 2, end + _HOUR / 2 + 1).extent()
+            notes.append(f"{flow} more was drawn near {node} for some hours, from {when}.")
+    return notes
 
 
 def _risen_demand(fit: FaultFit) -> list[str]:
