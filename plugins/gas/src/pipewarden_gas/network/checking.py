@@ -10,13 +10,13 @@ import numpy as np
 
 import pipewarden as pw
 from pipewarden.units import Units
-from pipewarden_gas.network.hydraulics import Hydraulics
+from pipewarden_gas.network.hydraulics import GasSolver
 from pipewarden_gas.network.solution import GasSolution
 
 _TOLERANCE = 1e-6  # As a share of the scale, by which a state must break a limit to be named.
 
 
-def description(hydraulics: Hydraulics, valves: bytes, units: Units) -> dict[str, str]:
+def description(hydraulics: GasSolver, valves: bytes, units: Units) -> dict[str, str]:
     """Return the label and value of each line."""
     layout, mixture = hydraulics.layout, hydraulics.elements.mixture
     pressure, flow = units.conversion("pressure"), units.conversion("flow")
@@ -46,7 +46,7 @@ def description(hydraulics: Hydraulics, valves: bytes, units: Units) -> dict[str
     }
 
 
-def warnings(hydraulics: Hydraulics, solution: GasSolution, units: Units) -> list[str]:
+def warnings(hydraulics: GasSolver, solution: GasSolution, units: Units) -> list[str]:
     """List what an engineer would want to know about a state before trusting it."""
     elements, layout = hydraulics.elements, hydraulics.layout
     pressures, pressure = np.sqrt(solution.potentials), units.conversion("pressure")
@@ -83,7 +83,7 @@ def warnings(hydraulics: Hydraulics, solution: GasSolution, units: Units) -> lis
     ]
 
 
-def in_lossless_loops(hydraulics: Hydraulics, valves: bytes) -> frozenset[str]:
+def in_lossless_loops(hydraulics: GasSolver, valves: bytes) -> frozenset[str]:
     """Return the links whose flow is undetermined. A path between supply points is a loop too."""
     layout, laws = hydraulics.layout, hydraulics.laws
     lossless = np.frombuffer(valves, dtype=np.bool_) & (laws.slack > 0)

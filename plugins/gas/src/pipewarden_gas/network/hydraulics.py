@@ -17,11 +17,11 @@ from pipewarden_gas.network.newton import (
     Converged,
     Equations,
     NotConverged,
+    ScaledState,
     Sparsity,
-    State,
     newton,
 )
-from pipewarden_gas.network.probes import Probes
+from pipewarden_gas.network.probes import ProbeCache
 
 _CACHED_ELEMENTS = 200_000  # Over all the states of the valves that are remembered.
 _BARE_PRESSURE = 2000.0  # Pa; a pressure below it was probably meant in bar or psi.
@@ -77,7 +77,7 @@ class Topology:
     equations: Equations
 
 
-class Hydraulics:
+class GasSolver:
     """What all the switched copies of a model share. It pickles as its elements alone.
 
     The state of the valves is passed as bytes, one for each link. `pressure` and `flow` are the
@@ -106,13 +106,13 @@ class Hydraulics:
         self.laws = _scaled_laws(elements, self.layout, self.pressure, self.flow)
         self.one_way = np.array([c.set_point is not None for c in connections])
         self.sparsity = Sparsity(self.layout.ends, len(junctions))
-        self.probes = Probes(elements, self.layout)
+        self.probes = ProbeCache(elements, self.layout)
         self._given = (self.pressures / self.pressure) ** 2
         remember = lru_cache(max(2, min(1024, _CACHED_ELEMENTS // self.sparsity.size)))
         self.topology, self._own_state = remember(self._topology), remember(self._solve_own)
 
-    def __reduce__(self) -> tuple[type[Hydraulics], tuple[Elements]]:
-        return Hydraulics, (self.elements,)
+    def __reduce__(self) -> tuple[type[GasSolver], tuple[Elements]]:
+        return GasSolver, (self.elements,)
 
     def _topology(self, valves: bytes) -> Topology:
         open_ = np.frombuffer(valves, dtype=np.bool_)
@@ -122,7 +122,7 @@ class Hydraulics:
         equations = Equations(self.sparsity, laws, free, self.sparsity.node_entries(free))
         return Topology(open_, np.flatnonzero(~fed), equations)
 
-    def _solve_own(self, valves: bytes) -> State | None:
+    def _solve_own(self, valves: bytes) -> ScaledState | None:
         equations = self.topology(valves).equations
         try:
             return newton(equations, self.demands / self.flow, self._given, None).state
@@ -130,10 +130,10 @@ class Hydraulics:
             return None
 
     @cached_property
-    def _believed_state(self) -> State | None:
+    def _believed_state(self) -> ScaledState | None:
         return self._solve_own(self.believed)
 
-    def own_state(self, valves: bytes) -> State:
+    def own_state(self, valves: bytes) -> ScaledState:
         """Return the scaled state at the file's demands, feasible or not."""
         equations, demands = self.topology(valves).equations, self.demands / self.flow
         return (
@@ -169,7 +169,7 @@ class Hydraulics:
         return topology, converged
 
     def _converge(
-        self, equations: Equations, demands: pw.Array, given: pw.Array, start: State | None
+        self, equations: Equations, demands: pw.Array, given: pw.Array, start: ScaledState | None
     ) -> Converged:
         try:
             return newton(equations, demands, given, start)

@@ -17,7 +17,7 @@ from pipewarden.capabilities.steady_state import Demands
 from pipewarden.units import Units
 from pipewarden_gas.network import checking, simulation
 from pipewarden_gas.network.elements import Elements
-from pipewarden_gas.network.hydraulics import Hydraulics
+from pipewarden_gas.network.hydraulics import GasSolver
 from pipewarden_gas.network.laws import linearise
 from pipewarden_gas.network.solution import GasSolution
 
@@ -34,7 +34,7 @@ class GasNetwork(pw.Network):
 
     name: str
     units: Units = attrs.field(repr=False)
-    _hydraulics: Hydraulics = attrs.field(repr=False)
+    _hydraulics: GasSolver = attrs.field(repr=False)
     _valves: bytes = attrs.field(repr=False)
 
     @classmethod
@@ -42,7 +42,7 @@ class GasNetwork(pw.Network):
         """Build the model of these elements."""
         own = {**elements.units, **dict.fromkeys(_FLOWS, elements.units["flow"])}
         units = Units(_SI, own, elements.mixture.norm_density)
-        hydraulics = Hydraulics(elements)
+        hydraulics = GasSolver(elements)
         return cls(elements.path.name, units, hydraulics, hydraulics.believed)
 
     def describe(self) -> Mapping[str, str]:
@@ -180,7 +180,7 @@ class GasNetwork(pw.Network):
     def perturbed(self, error: float, rng: np.random.Generator) -> GasNetwork:
         """Return a network whose resistances are each up to `error` off."""
         elements = simulation.perturbed(self._hydraulics.elements, error, rng)
-        return GasNetwork(self.name, self.units, Hydraulics(elements), self._valves)
+        return GasNetwork(self.name, self.units, GasSolver(elements), self._valves)
 
     def mean_demands(self) -> pw.Array:
         """Return the file's demands."""

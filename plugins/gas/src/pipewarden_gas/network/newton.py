@@ -136,7 +136,7 @@ class Equations:
     node_entries: Array
 
 
-class State(NamedTuple):
+class ScaledState(NamedTuple):
     """Potentials over nodes, and flows and modes over links."""
 
     potentials: Array
@@ -147,7 +147,7 @@ class State(NamedTuple):
 class Converged(NamedTuple):
     """A solution, with the laws in its modes and their derivatives there."""
 
-    state: State
+    state: ScaledState
     laws: Laws
     at: Linearised
 
@@ -168,12 +168,14 @@ def factorise(
     return equations.sparsity.factorise(equations.node_entries, at.by_start, at.by_end, slope)
 
 
-def _at_rest(equations: Equations) -> State:
+def _at_rest(equations: Equations) -> ScaledState:
     nodes, links = equations.sparsity.nodes, len(equations.laws.start)
-    return State(np.ones(nodes), np.zeros(links), np.zeros(links, dtype=np.intp))
+    return ScaledState(np.ones(nodes), np.zeros(links), np.zeros(links, dtype=np.intp))
 
 
-def newton(equations: Equations, demands: Array, given: Array, start: State | None) -> Converged:
+def newton(
+    equations: Equations, demands: Array, given: Array, start: ScaledState | None
+) -> Converged:
     """Find the state that meets the `demands` at free nodes and the `given` potentials elsewhere.
 
     Potentials may come out negative, which shows where a network is overloaded.
@@ -185,7 +187,7 @@ def newton(equations: Equations, demands: Array, given: Array, start: State | No
 
 
 def _iterate(
-    equations: Equations, demands: Array, given: Array, start: State | None, *, cautious: bool
+    equations: Equations, demands: Array, given: Array, start: ScaledState | None, *, cautious: bool
 ) -> Converged:
     """Take Newton steps. One that contradicts the modes is taken again in other modes.
 
@@ -209,7 +211,7 @@ def _iterate(
         error = abs(float(residual[idamax(residual)]))
         if modes_hold and error < _TOLERANCE * max(1.0, abs(state[idamax(state)])):
             if math.isfinite(residual.sum()):
-                return Converged(State(potentials, flows, modes), laws, at)
+                return Converged(ScaledState(potentials, flows, modes), laws, at)
             break
         if not error < _DIVERGED:
             break

@@ -32,7 +32,7 @@ class Probe:
     metered: pw.Indices
 
 
-class Probes:
+class ProbeCache:
     """Resolves lists of sensors in one network, and remembers the latest."""
 
     def __init__(self, elements: Elements, layout: pw.Layout) -> None:

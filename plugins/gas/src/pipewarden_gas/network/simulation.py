@@ -11,7 +11,7 @@ import numpy as np
 import pipewarden as pw
 from pipewarden.units import Units
 from pipewarden_gas.network.elements import Connection, Elements, Junction
-from pipewarden_gas.network.hydraulics import Hydraulics
+from pipewarden_gas.network.hydraulics import GasSolver
 from pipewarden_gas.network.solution import GasSolution
 
 _FULLY_GAUGED = 50  # The nodes up to which a network has a gauge at each by default.
@@ -20,7 +20,7 @@ _DEMAND_MEMORY, _COMMON_VARIANCE = 6 * 3600.0, 0.25
 _MOST_HOLE_STEPS = 200
 
 
-def usual_channels(hydraulics: Hydraulics, units: Units) -> list[pw.Channel]:
+def usual_channels(hydraulics: GasSolver, units: Units) -> list[pw.Channel]:
     """Meter each node with a flow. Gauge every free node, or a tenth of a large network's."""
     layout = hydraulics.layout
     fed = np.flatnonzero(hydraulics.topology(hydraulics.believed).equations.free)
@@ -110,12 +110,12 @@ def _demands(own: pw.Array, scenario: pw.Scenario, rng: np.random.Generator) -> 
         yield _nominated(own, scenario, time) * np.maximum(1 + scenario.demand_noise * mixed, 0)
 
 
-def _solve(hydraulics: Hydraulics, valves: bytes, demands: pw.Array) -> GasSolution:
+def _solve(hydraulics: GasSolver, valves: bytes, demands: pw.Array) -> GasSolution:
     return GasSolution(hydraulics, *hydraulics.solve(valves, demands), demands)
 
 
 def _with_holes(
-    hydraulics: Hydraulics, valves: bytes, demands: pw.Array, areas: pw.Array
+    hydraulics: GasSolver, valves: bytes, demands: pw.Array, areas: pw.Array
 ) -> GasSolution:
     """Find the state in which each node's hole lets out what the pressure there drives."""
     solution, holes = _solve(hydraulics, valves, demands), np.flatnonzero(areas)
@@ -148,7 +148,7 @@ def _with_holes(
 
 
 def simulate(
-    hydraulics: Hydraulics,
+    hydraulics: GasSolver,
     valves: bytes,
     scenario: pw.Scenario,
     channels: Sequence[pw.Channel],
@@ -158,7 +158,7 @@ def simulate(
     leaks, times = scenario.leaks, scenario.times
     own, pipes = hydraulics.demands, _leaking_pipes(hydraulics.layout, leaks)
     if pipes:
-        hydraulics = Hydraulics(_halved(hydraulics.elements, valves, pipes))
+        hydraulics = GasSolver(_halved(hydraulics.elements, valves, pipes))
         valves = hydraulics.believed
     nodes, size = hydraulics.sparsity.nodes, hydraulics.sparsity.size
     index = hydraulics.layout.node_index

@@ -11,7 +11,7 @@ import numpy as np
 import pipewarden as pw
 from pipewarden import limits
 from pipewarden.capabilities.steady_state import Sensitivities
-from pipewarden_gas.network.hydraulics import Hydraulics, Topology
+from pipewarden_gas.network.hydraulics import GasSolver, Topology
 from pipewarden_gas.network.laws import SHUT
 from pipewarden_gas.network.newton import Converged, Factors, factorise
 from pipewarden_gas.network.probes import Probe
@@ -24,7 +24,7 @@ class GasSolution:
 
     def __init__(
         self,
-        hydraulics: Hydraulics,
+        hydraulics: GasSolver,
         topology: Topology,
         converged: Converged,
         demands: pw.Array,

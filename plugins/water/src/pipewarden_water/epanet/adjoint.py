@@ -17,7 +17,7 @@ from scipy.sparse.linalg import SuperLU, splu
 
 import pipewarden as pw
 from pipewarden_water.epanet.codes import LinkStatus, LinkType
-from pipewarden_water.epanet.hydraulics import State
+from pipewarden_water.epanet.hydraulics import HydraulicState
 from pipewarden_water.epanet.model import Model
 
 # In m per m³/s. The first is about what the engine gives a stagnant pipe, the second an open valve.
@@ -56,7 +56,7 @@ class Linearisation:
 
 
 def linearise(
-    model: Model, state: State, imposed: list[int], resistances: pw.Array | None
+    model: Model, state: HydraulicState, imposed: list[int], resistances: pw.Array | None
 ) -> tuple[Linearisation, pw.Array]:
     """Return the linear laws, and the part of each link's loss that goes with its resistance.
 
@@ -94,7 +94,7 @@ def linearise(
     return Linearisation(up, down, gradient, held, _outflow_slopes(model, state, imposed)), loss
 
 
-def loss_per_setting(model: Model, state: State, laws: Linearisation, link: int) -> float:
+def loss_per_setting(model: Model, state: HydraulicState, laws: Linearisation, link: int) -> float:
     """Return the extra loss in a link's linear law that an SI unit more of its setting makes."""
     kind, setting, (start, end) = model.kinds[link], state.settings[link], model.layout.ends[link]
     drop, gradient = state.heads[start] - state.heads[end], laws.gradient[link]
@@ -112,7 +112,7 @@ def loss_per_setting(model: Model, state: State, laws: Linearisation, link: int)
     return float(slopes.get(kind, 0.0) / model.setting_scales[link])
 
 
-def delivery(model: Model, state: State, imposed: list[int]) -> tuple[pw.Array, pw.Array]:
+def delivery(model: Model, state: HydraulicState, imposed: list[int]) -> tuple[pw.Array, pw.Array]:
     """Return the derivatives of the delivered demands by those asked for, and by the head."""
     share, slope = np.ones(len(state.heads)), np.zeros(len(state.heads))
     if model.outflows.demand_law:
@@ -125,7 +125,7 @@ def delivery(model: Model, state: State, imposed: list[int]) -> tuple[pw.Array, 
     return share, slope
 
 
-def _outflow_slopes(model: Model, state: State, imposed: list[int]) -> pw.Array:
+def _outflow_slopes(model: Model, state: HydraulicState, imposed: list[int]) -> pw.Array:
     """Return by how much each node's outflow grows per metre of head."""
     slopes = delivery(model, state, imposed)[1]
     depth = np.maximum(np.abs(state.heads - model.elevations), 1e-9)

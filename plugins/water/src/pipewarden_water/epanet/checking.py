@@ -9,7 +9,7 @@ import numpy as np
 import pipewarden as pw
 from pipewarden_water.epanet.codes import LinkStatus, LinkType
 from pipewarden_water.epanet.extended import ExtendedRun, clock_text
-from pipewarden_water.epanet.hydraulics import State, require_supply
+from pipewarden_water.epanet.hydraulics import HydraulicState, require_supply
 from pipewarden_water.epanet.model import Model
 from pipewarden_water.epanet.patterns import DAY, WEEK
 
@@ -64,7 +64,7 @@ def assumptions(model: Model, *, dated: bool) -> list[str]:
     return notes
 
 
-def _complaints(model: Model, state: State) -> dict[str, str]:
+def _complaints(model: Model, state: HydraulicState) -> dict[str, str]:
     """Return what is amiss by its kind, with the elements concerned."""
     layout, found = model.layout, {}
     try:

@@ -97,7 +97,7 @@ class Count(IntEnum):
     RULES = 6
 
 
-class Clock(IntEnum):
+class TimeParameter(IntEnum):
     """Time parameters, in seconds."""
 
     DURATION = 0

@@ -27,12 +27,12 @@ from pipewarden_water.epanet.codes import (
     NODE_KINDS,
     PRESSURE_UNITS,
     US_FLOW_UNITS,
-    Clock,
     Count,
     LinkType,
     LinkValue,
     NodeValue,
     Option,
+    TimeParameter,
 )
 from pipewarden_water.epanet.source import InputFile
 
@@ -128,8 +128,8 @@ class Project:
     def _correct_engine(self) -> None:
         """Undo two faults that EPANET 2.3 has in reading a file."""
         # It makes the rule step a tenth of the hydraulic one, in whole seconds, and divides by it.
-        if self.get("gettimeparam", "l", Clock.RULE_STEP)[0] < 1:
-            self.set_time(Clock.RULE_STEP, 1)
+        if self.get("gettimeparam", "l", TimeParameter.RULE_STEP)[0] < 1:
+            self.set_time(TimeParameter.RULE_STEP, 1)
         # It converts a pump's kilowatts to horsepower here, and again when the solver is opened.
         if FLOW_UNITS[self.integer("getflowunits")] not in US_FLOW_UNITS:
             powers = self.values(LinkValue.POWER, len(self.indices(Count.LINKS)))

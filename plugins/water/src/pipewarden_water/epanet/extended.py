@@ -9,9 +9,9 @@ import numpy as np
 
 import pipewarden as pw
 from pipewarden import limits
-from pipewarden_water.epanet.codes import Clock, LinkStatus, LinkType, LinkValue, Mode
+from pipewarden_water.epanet.codes import LinkStatus, LinkType, LinkValue, Mode, TimeParameter
 from pipewarden_water.epanet.controls import CLOSED, Command, command
-from pipewarden_water.epanet.hydraulics import Hydraulics, State
+from pipewarden_water.epanet.hydraulics import EpanetSolver, HydraulicState
 from pipewarden_water.epanet.model import Model
 from pipewarden_water.epanet.rules import NO_SETTING, RULE_CLOSED, RULE_OPEN
 
@@ -40,7 +40,7 @@ class ExtendedRun:
     ) -> None:
         held = held or {}
         self.model, self.origin, self.elapsed = model, origin, 0
-        self.hydraulics = hydraulics = Hydraulics(model)
+        self.hydraulics = hydraulics = EpanetSolver(model)
         self._speed_patterns = {k: p for k, p in model.speed_patterns.items() if k not in held}
         self._bases = model.base_demands.T.tocsr()
         for node in model.tanks:
@@ -49,11 +49,11 @@ class ExtendedRun:
         hydraulics.set_commands({**model.carried_over, **held} if origin else held)
         hydraulics.hold(held, in_run=True)
         self._hold_against_rules(held)
-        hydraulics.project.set_time(Clock.DURATION, _LONGEST_RUN)
-        hydraulics.project.set_time(Clock.REPORT_STEP, _LONGEST_RUN)
+        hydraulics.project.set_time(TimeParameter.DURATION, _LONGEST_RUN)
+        hydraulics.project.set_time(TimeParameter.REPORT_STEP, _LONGEST_RUN)
         # Without this the engine would cut its steps at its own idea of the patterns' periods.
-        hydraulics.project.set_time(Clock.PATTERN_START, 0)
-        hydraulics.project.set_time(Clock.PATTERN_STEP, _LONGEST_RUN)
+        hydraulics.project.set_time(TimeParameter.PATTERN_START, 0)
+        hydraulics.project.set_time(TimeParameter.PATTERN_STEP, _LONGEST_RUN)
         hydraulics.restart()
 
     def _hold_against_rules(self, held: Mapping[int, Command]) -> None:
@@ -72,7 +72,7 @@ class ExtendedRun:
         factors = model.patterns.factors(model.demand_patterns, self.origin + self.elapsed)
         return np.asarray(self._bases @ factors)
 
-    def balance(self, demands: pw.Array) -> State:
+    def balance(self, demands: pw.Array) -> HydraulicState:
         """Solve the network now."""
         model, hydraulics, now = self.model, self.hydraulics, self.origin + self.elapsed
         hydraulics.set_demands(demands)
@@ -91,11 +91,13 @@ class ExtendedRun:
             patterns.step - int(self.origin + self.elapsed + patterns.start) % patterns.step
         )
         step_left = patterns.hydraulic_step - self.elapsed % patterns.hydraulic_step
-        project.set_time(Clock.HYDRAULIC_STEP, min(period_left, step_left, until - self.elapsed))
+        project.set_time(
+            TimeParameter.HYDRAULIC_STEP, min(period_left, step_left, until - self.elapsed)
+        )
         self.elapsed += project.get("nextH", "l")[0]
 
 
-def _command(model: Model, state: State, link: int) -> Command:
+def _command(model: Model, state: HydraulicState, link: int) -> Command:
     """Return what a link was last told, which for a valve that shut by itself is to regulate."""
     kind, status = int(model.kinds[link]), int(state.statuses[link])
     setting = float(state.settings[link])

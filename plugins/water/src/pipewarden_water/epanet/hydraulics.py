@@ -35,7 +35,7 @@ _ABSURD_HEAD = 1e5  # m; only water that the engine forces through a shut link g
 _NO_FLOW = 1e-12  # m³/s, which is rounding
 
 
-class State(NamedTuple):
+class HydraulicState(NamedTuple):
     """A balanced network in SI, but for the `settings`, which are as in a `Command`.
 
     `asked` are the demands as given and `delivered` what the pressure allows of them. `emitted`
@@ -63,7 +63,7 @@ def _cut_off(layout: pw.Layout, open_links: bytes) -> pw.Mask:
     return ~reached(layout, passable, passable, np.flatnonzero(layout.fixed))
 
 
-def require_supply(model: Model, state: State) -> None:
+def require_supply(model: Model, state: HydraulicState) -> None:
     """Raise unless every consumer is supplied, which the engine leaves to a warning."""
     layout = model.layout
     (stranded,) = state.cut_off.nonzero()
@@ -84,7 +84,7 @@ def require_supply(model: Model, state: State) -> None:
         )
 
 
-class Hydraulics:
+class EpanetSolver:
     """One project, and what it was last told, so that only changes are passed on."""
 
     def __init__(self, model: Model) -> None:
@@ -224,7 +224,7 @@ class Hydraulics:
         self.project.call("initH", _FRESH_FLOWS)
         self._rung, self._stale = 0, False
 
-    def rebalance(self) -> State:
+    def rebalance(self) -> HydraulicState:
         """Solve from the last flows, and from the last statuses if they cannot sway the result.
 
         With its check valves and regulators already right, the engine needs a third of the trials.
@@ -237,7 +237,7 @@ class Hydraulics:
         self._stale = False
         return self.balance()
 
-    def balance(self) -> State:
+    def balance(self) -> HydraulicState:
         """Solve, and again without those of the model's `stranded` consumers that are cut off."""
         state = self._solved()
         unserved = [node for node in self.model.stranded if state.cut_off[node]]
@@ -248,7 +248,7 @@ class Hydraulics:
         self.set_demands(served)
         return self._solved()
 
-    def _solved(self) -> State:
+    def _solved(self) -> HydraulicState:
         """Solve, with each sustaining valve open that would starve a zone with no other source.
 
         So does EPANET 2.2. The 2.3 engine keeps the valve active, and the zone's heads sink.
@@ -267,7 +267,7 @@ class Hydraulics:
             state.statuses[link], state.settings[link] = LinkStatus.SHORT_OF_PRESSURE, setting
         return state
 
-    def _starves(self, valve: int, state: State) -> bool:
+    def _starves(self, valve: int, state: HydraulicState) -> bool:
         behind = self.model.layout.ends[valve, 1]
         if state.heads[behind] >= self.model.elevations[behind]:
             return False
@@ -307,7 +307,7 @@ class Hydraulics:
             "pumps or controls that work against each other."
         )
 
-    def _state(self) -> State:
+    def _state(self) -> HydraulicState:
         model, values, outflows = self.model, self.project.values, self.model.outflows
 
         def outflow(what: NodeValue) -> pw.Array:
@@ -318,7 +318,7 @@ class Hydraulics:
         # The engine never revisits a valve that failed to regulate, or that shuts off a dead end.
         if statuses.max() >= int(LinkStatus.SHORT_OF_FLOW) or cut_off[self._past_one_way].any():
             self._stale = True
-        return State(
+        return HydraulicState(
             heads=values(NodeValue.HEAD, self._nodes) * model.length_scale,
             flows=values(LinkValue.FLOW, self._links) * model.flow_scale,
             statuses=statuses,

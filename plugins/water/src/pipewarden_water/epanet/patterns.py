@@ -8,7 +8,7 @@ import attrs
 import numpy as np
 
 import pipewarden as pw
-from pipewarden_water.epanet.codes import Clock, Count
+from pipewarden_water.epanet.codes import Count, TimeParameter
 from pipewarden_water.epanet.engine import Project
 
 DAY = 86_400
@@ -56,15 +56,15 @@ def read_patterns(project: Project) -> Patterns:
         periods = range(1, project.integer("getpatternlen", index) + 1)
         series.append([project.number("getpatternvalue", index, n) for n in periods] or [1.0])
     lengths = np.array([len(factors) for factors in series], dtype=np.intp)
-    times = {clock: project.get("gettimeparam", "l", clock)[0] for clock in Clock}
+    times = {clock: project.get("gettimeparam", "l", clock)[0] for clock in TimeParameter}
     return Patterns(
         values=np.concatenate(series),
         offsets=np.cumsum(lengths) - lengths,
         lengths=lengths,
-        step=times[Clock.PATTERN_STEP],
-        start=times[Clock.PATTERN_START],
-        start_of_day=times[Clock.START_OF_DAY],
-        hydraulic_step=times[Clock.HYDRAULIC_STEP],
-        rule_step=times[Clock.RULE_STEP],
-        duration=times[Clock.DURATION],
+        step=times[TimeParameter.PATTERN_STEP],
+        start=times[TimeParameter.PATTERN_START],
+        start_of_day=times[TimeParameter.START_OF_DAY],
+        hydraulic_step=times[TimeParameter.HYDRAULIC_STEP],
+        rule_step=times[TimeParameter.RULE_STEP],
+        duration=times[TimeParameter.DURATION],
     )

@@ -13,7 +13,7 @@ import pipewarden as pw
 from pipewarden.capabilities.operations import FULLY_OPEN
 from pipewarden_water.epanet.adjoint import Terms
 from pipewarden_water.epanet.codes import LinkStatus, LinkType
-from pipewarden_water.epanet.hydraulics import State
+from pipewarden_water.epanet.hydraulics import HydraulicState
 from pipewarden_water.epanet.model import Model
 
 HEAD, DEMAND, FLOW, STATUS, SPEED, SETTING = range(6)
@@ -23,7 +23,7 @@ _LOGGERS = (3, 40)  # The fewest and most by default; between them, the root of 
 
 
 @attrs.frozen(eq=False, slots=False)
-class Probes:
+class SensorMap:
     """Each reading is `scale * (value - datum)`, for the value of a `source` at a `place`.
 
     `meters` are the rows that read what flows into a reservoir or tank, and `inflows` (meters,
@@ -66,7 +66,7 @@ class Probes:
         """The links whose flow some reading holds."""
         return frozenset(self.flow_terms.places.tolist())
 
-    def read(self, state: State, consumed: pw.Array) -> pw.Array:
+    def read(self, state: HydraulicState, consumed: pw.Array) -> pw.Array:
         """Return the readings, where the junctions' customers take `consumed`."""
         values = np.empty(len(self.sources))
         for source, rows, places in self._groups:
@@ -116,7 +116,7 @@ def place_of(layout: pw.Layout, quantity: str, at: str) -> int:
     return index[at]
 
 
-def locate(model: Model, sensors: Sequence[tuple[str, str]]) -> Probes:
+def locate(model: Model, sensors: Sequence[tuple[str, str]]) -> SensorMap:
     """Return the probes for these quantities and places."""
     layout = model.layout
     places = np.array([place_of(layout, *sensor) for sensor in sensors], dtype=np.intp)
@@ -126,7 +126,7 @@ def locate(model: Model, sensors: Sequence[tuple[str, str]]) -> Probes:
     demands = np.flatnonzero(sources == DEMAND)
     meters = demands[layout.fixed[places[demands]]]
     start, end = layout.ends.T
-    return Probes(
+    return SensorMap(
         sources=sources,
         places=places,
         scales=scales,

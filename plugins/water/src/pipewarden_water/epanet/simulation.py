@@ -15,7 +15,7 @@ from pipewarden_water.epanet.contents import read_model
 from pipewarden_water.epanet.controls import Command
 from pipewarden_water.epanet.engine import MIDDLE
 from pipewarden_water.epanet.extended import ExtendedRun, clock_text
-from pipewarden_water.epanet.hydraulics import State, require_supply
+from pipewarden_water.epanet.hydraulics import HydraulicState, require_supply
 from pipewarden_water.epanet.model import Model
 from pipewarden_water.epanet.sensors import locate
 
@@ -134,7 +134,7 @@ class _Leaks:
             self._flowing = {n for n in self._nodes if emitters[n] > outflows.emitters[n]}
         return flows
 
-    def shut_dry_holes(self, state: State) -> bool:
+    def shut_dry_holes(self, state: HydraulicState) -> bool:
         """Shut the holes under no pressure, as an emitter would draw water in; tell if any was."""
         model = self._run.model
         dry = {node for node in self._flowing if state.heads[node] < model.elevations[node]}

@@ -22,9 +22,9 @@ from pipewarden_water.epanet.boundary import (
 from pipewarden_water.epanet.codes import LinkStatus, LinkType, NodeValue
 from pipewarden_water.epanet.controls import CLOSED, Command
 from pipewarden_water.epanet.extended import OwnRun
-from pipewarden_water.epanet.hydraulics import Hydraulics, State, require_supply
+from pipewarden_water.epanet.hydraulics import EpanetSolver, HydraulicState, require_supply
 from pipewarden_water.epanet.model import Model
-from pipewarden_water.epanet.sensors import Probes, locate
+from pipewarden_water.epanet.sensors import SensorMap, locate
 from pipewarden_water.epanet.switching import Switching
 
 _SUNK = 1e4  # m, deeper than any pressure that a demand could ask for
@@ -51,8 +51,8 @@ class Snapshots(threading.local):
         return Snapshots, (self.model,)
 
     @cached_property
-    def _hydraulics(self) -> Hydraulics:
-        return Hydraulics(self.model)
+    def _hydraulics(self) -> EpanetSolver:
+        return EpanetSolver(self.model)
 
     @cached_property
     def pumps(self) -> Mapping[int, frozenset[int]]:
@@ -67,7 +67,7 @@ class Snapshots(threading.local):
             layout.ends, len(layout.nodes), np.flatnonzero(self.model.kinds > LinkType.PUMP)
         )
 
-    def probes(self, channels: Sequence[pw.Channel]) -> Probes:
+    def probes(self, channels: Sequence[pw.Channel]) -> SensorMap:
         """Return what these sensors read."""
         return self._locate(tuple([(channel.quantity, channel.at) for channel in channels]))
 
@@ -90,7 +90,7 @@ class Snapshots(threading.local):
         boundary: Boundary,
         held: Mapping[int, Command],
         resistances: pw.Array | None,
-    ) -> tuple[State, Boundary]:
+    ) -> tuple[HydraulicState, Boundary]:
         """Return the state, and the part of `boundary` that it was solved for.
 
         Readings overrule the `held` links, and those the file.
@@ -126,7 +126,7 @@ class Snapshots(threading.local):
 
     def _settled(
         self, demands: pw.Array, time: float, held: Mapping[int, Command], boundary: Boundary
-    ) -> State:
+    ) -> HydraulicState:
         """Solve, and again while that makes a rule give another order."""
         model, hydraulics = self.model, self._hydraulics
         levels = model.source_heads(time) | boundary.tank_levels(model.level_ranges)
@@ -170,7 +170,7 @@ class Snapshots(threading.local):
                 )
         self._sunk = suctions
 
-    def _balanced(self) -> State:
+    def _balanced(self) -> HydraulicState:
         hydraulics, warm, self.warm = self._hydraulics, self.warm, False
         try:
             if not warm:

@@ -12,7 +12,7 @@ from pipewarden import limits
 from pipewarden.capabilities.steady_state import Sensitivities
 from pipewarden_water.epanet.adjoint import Terms, delivery, linearise, loss_per_setting
 from pipewarden_water.epanet.boundary import Boundary
-from pipewarden_water.epanet.hydraulics import State
+from pipewarden_water.epanet.hydraulics import HydraulicState
 from pipewarden_water.epanet.snapshots import Snapshots
 
 
@@ -21,7 +21,7 @@ class Snapshot:
     """A steady state, with what it was solved for."""
 
     _snapshots: Snapshots
-    _state: State
+    _state: HydraulicState
     _boundary: Boundary
     _resistances: pw.Array | None
 

@@ -20,7 +20,7 @@ from pipewarden_water.epanet.controls import (
     command,
 )
 from pipewarden_water.epanet.extended import OwnRun
-from pipewarden_water.epanet.hydraulics import State
+from pipewarden_water.epanet.hydraulics import HydraulicState
 from pipewarden_water.epanet.model import Model
 
 
@@ -67,7 +67,7 @@ def _measured(
     return read, rough
 
 
-def solved_value(model: Model, state: State, variable: Variable) -> float:
+def solved_value(model: Model, state: HydraulicState, variable: Variable) -> float:
     """Return a variable as the engine's rules see it; one that has no value is infinite."""
     quantity, place = variable
     match quantity:
@@ -156,7 +156,7 @@ class Switching:
         state = controller.advance(before, self._read | clock)
         return next(s for s in (state, *controller.states) if s in possible)
 
-    def respond_to(self, solved: State) -> bool:
+    def respond_to(self, solved: HydraulicState) -> bool:
         """Let the rules act on values that only a solve gives; tell whether a command changed."""
         before = self.commands.copy() if self._states else self.commands
         for controller, state in self._states.items():

@@ -28,7 +28,7 @@ _SIMULATED_REACHES, _REPLAYED_REACHES = (40, 2000), (8, 40)
 
 
 @attrs.frozen(eq=False)
-class Grid:
+class Reaches:
     """A pipe cut into equal reaches, with a hole at each of the nodes `holes`."""
 
     main: Main
@@ -36,7 +36,7 @@ class Grid:
     holes: pw.Indices
 
     @classmethod
-    def fitted(cls, main: Main, fewest: int, places: Sequence[float]) -> Grid:
+    def fitted(cls, main: Main, fewest: int, places: Sequence[float]) -> Reaches:
         """Choose the number of reaches, up to half more than `fewest`, that best hits the holes."""
         counts = np.arange(fewest, fewest * 3 // 2 + 1)[:, None]
         shares = np.array(places) / main.length
@@ -80,7 +80,7 @@ class Grid:
 
 
 def march(
-    grids: Sequence[Grid],
+    grids: Sequence[Reaches],
     boundary: pw.Array,
     areas: pw.Array,
     at: pw.Array,
@@ -134,7 +134,7 @@ def march(
 
 
 def _sample(
-    grid: Grid, resistance: pw.Array, passing: pw.Array, at: pw.Array, times: pw.Array
+    grid: Reaches, resistance: pw.Array, passing: pw.Array, at: pw.Array, times: pw.Array
 ) -> tuple[pw.Array, pw.Array]:
     """Give a position between two nodes the waves that left them a fraction of a step earlier."""
     clock = grid.step * np.arange(passing.shape[1])
@@ -153,7 +153,7 @@ def _sample(
     return np.stack(heads, axis=-1), np.stack(flows, axis=-1)
 
 
-def _reach_of(grid: Grid, at: pw.Array) -> pw.Indices:
+def _reach_of(grid: Reaches, at: pw.Array) -> pw.Indices:
     """Return the reach that holds each position; one on a node counts as upstream of its hole."""
     reach = np.ceil(at / grid.main.length * grid.reaches - 1e-9) - 1
     return np.asarray(np.clip(reach, 0, grid.reaches - 1), dtype=np.intp)
@@ -173,7 +173,7 @@ def simulate(
     """
     leaks, times = scenario.leaks, scenario.times - scenario.times[0]
     reaches = math.ceil(np.clip(main.travel_time / finest, *_SIMULATED_REACHES))
-    grid = Grid.fitted(main, reaches, [float(leak.at) for leak in leaks])
+    grid = Reaches.fitted(main, reaches, [float(leak.at) for leak in leaks])
     areas, _ = grid.settle(
         np.array([leak.area or 0.0 for leak in leaks]),
         np.array([0.0 if leak.area else leak.flow or 0.0 for leak in leaks]),
@@ -210,7 +210,7 @@ def nonlinear_part(
     holes = [hole] if hole and hole.place < end else []
     sections = [attrs.evolve(main, length=end, end_elevation=main.height(end)) for main in mains]
     reaches = math.ceil(np.clip(sections[0].travel_time / step, *_REPLAYED_REACHES))
-    grid = Grid.fitted(sections[0], reaches, [hole.place for hole in holes])
+    grid = Reaches.fitted(sections[0], reaches, [hole.place for hole in holes])
     times = step * np.arange(heads.shape[1], dtype=np.float64)
     clock = grid.step * np.arange(int(times[-1] / grid.step) + 4)
     driven = CubicSpline(times, heads.T)(np.minimum(clock, times[-1]))
