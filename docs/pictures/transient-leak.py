@@ -22,5 +22,7 @@ def draw(figure):
     for series, style in zip(result.figures[0].series, ("C0-", "C3--"), strict=True):
         scores.plot(series.x, series.y, style, label=series.name)
     scores.axvline(430, color="black", linestyle=":", label="the hole")
-    scores.set(xlabel="metres along the pipe", ylabel="standard deviations", title="The score of two tests")
+    scores.set(
+        xlabel="metres along the pipe", ylabel="standard deviations", title="The score of two tests"
+    )
     scores.legend(frameon=False)

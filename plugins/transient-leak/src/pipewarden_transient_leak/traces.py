@@ -37,7 +37,7 @@ _MOST_SENSORS, _MOST_TESTS = 24, 50
 
 
 @attrs.frozen(eq=False)
-class Trace:
+class TransientTrace:
     """One test: departures (times, sensors) from the level at `rest`, from the time `start`.
 
     `gap_sd` is how far off each value may be because it was not read, and 0 if it was. The first
@@ -63,7 +63,7 @@ class Traces:
     step: float
     logged_step: float
     highest: float
-    tests: Sequence[Trace]
+    tests: Sequence[TransientTrace]
     quiet: Sequence[pw.Array]
     violations: Sequence[str]
     remarks: Sequence[str]
@@ -245,7 +245,7 @@ def _unbroken_stretches(
 
 def _cut_transient(
     record: EvenRecord, usual: pw.Array, noise: pw.Array, travel: float, name: str
-) -> tuple[Trace, bool]:
+) -> tuple[TransientTrace, bool]:
     """Cut out the transient, and tell whether the pipe was at rest before it."""
     crossing = round(travel / record.step)
     if len(record.values) < _SHORTEST * crossing:
@@ -282,7 +282,7 @@ def _cut_transient(
     gap_sd = np.where(
         gaps > _SHORT_GAP, surge + noise, np.maximum(nearby - 4 * noise, 0) * (gaps > 0)
     )
-    return Trace(
+    return TransientTrace(
         record.start + first * record.step, rest, values, gap_sd, before.stop - first
     ), at_rest
 
