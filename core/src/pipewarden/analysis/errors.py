@@ -28,7 +28,7 @@ _LEAST_LOAD = 0.2  # of the mean: the scatter does not fall with consumption bel
 _SENSOR_DRIFT = 0.1  # sigmas, between periods
 _ASSUMED_MISFIT = 0.1  # of the noise, and of the response to consumption, before any is seen
 _RESPONSE_BY_POINT = 0.25  # of a response error's variance, again, for each operating point alone
-_LEFT_BY_CALIBRATION = 0.8  # of the errors of resistances and demand shares
+_UNSURE_OFFSETS = 2.0  # offset errors: what calibration cannot tell from an error of the model
 _PATTERN_SHARE = 0.4  # without a baseline: the variance of the file's pattern, over its level's
 _LEARNT_DAYS = 42  # older days are of another season
 _RESPONSE_ERROR = 0.12  # of a sensor's response to any change: a calibrated model is about so good
@@ -77,7 +77,12 @@ class ErrorModel:
         if not residuals.has_baseline:
             lasting += _uncalibrated(residuals, noise)
         calibration = levels.model**2 * gram(jacobian.resistance) + shifts
-        return cls(residuals, noise, daily, lasting, _LEFT_BY_CALIBRATION**2 * calibration)
+        unsure = gram(jacobian.sensor * _UNSURE_OFFSETS * levels.offsets(residuals.model))
+        unsure += between_points(shifts, np.eye(len(points))) + np.diag(
+            np.einsum("pkk->pk", noise).ravel()
+        )
+        calibration -= calibration @ np.linalg.solve(calibration + unsure, calibration)
+        return cls(residuals, noise, daily, lasting, (calibration + calibration.T) / 2)
 
     def evidence(self, during: Mask | None = None) -> Evidence:
         """Hold the judged snapshots, or those `during` some of that time, against the baseline."""

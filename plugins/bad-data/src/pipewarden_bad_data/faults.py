@@ -31,7 +31,7 @@ _HOLE_ODDS = np.log(20.0)  # that a leak's flow follows the pressure, rather tha
 
 @attrs.frozen(eq=False)
 class Fault:
-    """A leak, a passing surge or a shortfall of outflow, or a sensor's error, `during` some snapshots.
+    """A leak, a passing surge, a shortfall of outflow or a sensor's error, `during` some time.
 
     `suspect` is a node, or one of the `SensorSuspects`. `signature` (points, k) is its effect per
     unit of `size`. An outflow has `places`, and a `growth` (points) with the pressure.

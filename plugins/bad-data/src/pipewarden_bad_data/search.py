@@ -8,15 +8,17 @@ import numpy as np
 import pipewarden as pw
 from pipewarden.analysis import LONGEST_SURGE, ErrorModel
 from pipewarden_bad_data.faults import MOST_REFITS, SETTLED, Fault, FaultFit
-from pipewarden_bad_data.timing import SizeSeries, a_day_around, seen_deviation, strongest_in_a_day
+from pipewarden_bad_data.timing import SizeSeries, seen_deviation, strongest_in_a_day
 
 ALIKE = np.log(20.0)
 """Explanations within these log odds are about as good, and then the leak is the one reported."""
 _WHOLE_SHARE = 0.9  # of the false alarm rate, for the whole period; its parts get the rest
 _LOOKS_PER_LENGTH = 10.0  # parts of about one length that are as good as independent, per length
 _NEARLY_WHOLE = 0.8  # a part this long is no other test than the whole
-_PART_INFLATION = 1.3  # a spell of a few days strays further than a week, as in a heat wave
+_PART_INFLATION = 1.4  # a spell of a few days strays further than a week, as in a heat wave
+_BRIEFNESS = 0.25  # and one of a few hours further still, by this power of its share of a day
 _DEPENDENT_DAYS = 1.3  # on a standard error that takes the days to be independent
+_DAY = 86400.0
 _MOST_FAULTS = 8
 
 
@@ -55,24 +57,26 @@ def _next_fault(fit: FaultFit) -> Fault:
         return _if_steady(fit, whole, _WHOLE_SHARE)
     if during.sum() >= _NEARLY_WHOLE * judged.sum():
         return _if_steady(fit, _likeliest(fit, during, _WHOLE_SHARE), _WHOLE_SHARE)
-    if (p_value := _if_steady(fit, whole, _WHOLE_SHARE).p_value) > fit.pfa:
-        # Consumption surges for hours far too often, so a part must stand out over a whole day.
-        day = a_day_around(fit.residuals, during)
-        share = (1 - _WHOLE_SHARE) / (_LOOKS_PER_LENGTH * judged.sum() / day.sum())
-        p_value = _if_steady(fit, _likeliest(fit, day, share), share, _PART_INFLATION).p_value
-    found = _likeliest(fit, during, 1.0) if p_value <= fit.pfa else whole
-    return attrs.evolve(found, p_value=p_value)
+    share = (1 - _WHOLE_SHARE) / (_LOOKS_PER_LENGTH * judged.sum() / during.sum())
+    part = _if_steady(fit, _likeliest(fit, during, share), share, part=True)
+    p_value = min(part.p_value, _if_steady(fit, whole, _WHOLE_SHARE).p_value)
+    return attrs.evolve(part, p_value=p_value)
 
 
-def _if_steady(fit: FaultFit, fault: Fault, share: float, inflation: float = 1.0) -> Fault:
-    """Raise a fault's p-value if its own days scatter more than the error model allows."""
-    weights = fit.evidence(fault.during).weights(fault.signature)
-    seen = seen_deviation(fit.residuals, fit.unexplained(fit.faults), weights, fault.during)
-    if (inflation := max(inflation, _DEPENDENT_DAYS * seen)) == 1:
-        return fault
+def _if_steady(fit: FaultFit, fault: Fault, share: float, *, part: bool = False) -> Fault:
+    """Raise a fault's p-value if the days scatter more than the error model allows.
+
+    A `part` was chosen for standing out, so its own days say nothing of that.
+    """
+    weights, left = fit.evidence(fault.during).weights(fault.signature), fit.unexplained(fit.faults)
+    periods = [~fit.residuals.judged] if part else [~fit.residuals.judged, fault.during]
+    seen = np.linalg.norm([seen_deviation(fit.residuals, left, weights, p) for p in periods])
+    seconds = fit.residuals.points.counts @ fault.during * fit.residuals.records[-1].step
+    least = _PART_INFLATION * max(_DAY / seconds, 1.0) ** _BRIEFNESS if part else 1.0
+    inflation = max(least, _DEPENDENT_DAYS * float(seen))
     scores = fit.test(fault.signature[:, :, None], fault.during, fit.faults)
     p_value = min(float(fit.p_values(fault.kind, scores, inflation)[0]) / share, 1.0)
-    return attrs.evolve(fault, p_value=max(fault.p_value, p_value))
+    return attrs.evolve(fault, p_value=max(fault.p_value, p_value)) if inflation > 1 else fault
 
 
 def _likeliest(fit: FaultFit, during: pw.Mask, share: float) -> Fault:

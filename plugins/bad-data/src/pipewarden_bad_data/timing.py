@@ -8,7 +8,6 @@ import numpy as np
 import pipewarden as pw
 from pipewarden.analysis import ErrorModel, Residuals, group_means
 
-_DAY = 86400.0
 _MOST_EDGES = 400  # to try as the start and the end; a longer record is cut more coarsely
 _ABSENT = 0.4  # of its size: what a fault may seem to have before it began or after it ended
 _CLEAR = 3.5  # standard deviations, by which a start or an end must show
@@ -72,32 +71,24 @@ class SizeSeries:
 
 
 def seen_deviation(
-    residuals: Residuals, anomalies: pw.Array, weights: pw.Array, during: pw.Mask
+    residuals: Residuals, anomalies: pw.Array, weights: pw.Array, period: pw.Mask
 ) -> float:
-    """Return the standard error of a score with these `weights` (points, k), by its own days.
+    """Return what a period's days show of the error of a score with these `weights` (points, k).
 
-    This is the cluster-robust estimate, and asks nothing of the error model. A leak is steady,
-    where a spell of odd consumption comes and goes.
+    This is the cluster-robust standard error, and asks nothing of the error model. A fault is
+    steady or grows steadily, where a spell of odd consumption comes and goes.
     """
-    points, variance = residuals.points, 0.0
-    for period in (during, ~residuals.judged):
-        used = period & np.isfinite(anomalies).any(axis=1)
-        centred = np.nan_to_num(anomalies - points.means(anomalies, used)[points.of_snapshot])
-        terms = np.sum(centred * weights[points.of_snapshot], axis=1) * points.weights(used).sum(
-            axis=0
+    points, used = residuals.points, period & np.isfinite(anomalies).any(axis=1)
+    at, shares = points.of_snapshot, points.weights(used).sum(axis=0)
+    centred = np.nan_to_num(anomalies - points.means(anomalies, used)[at])
+    days = np.bincount(points.days, np.sum(centred * weights[at], axis=1) * shares)
+    if (period & residuals.judged).any():
+        times = residuals.model.snapshots.times
+        trend = np.bincount(
+            points.days, shares * np.nan_to_num(times - points.means(times, used)[at])
         )
-        variance += np.sum(np.bincount(points.days, terms) ** 2)
-    return float(np.sqrt(variance))
-
-
-def a_day_around(residuals: Residuals, during: pw.Mask) -> pw.Mask:
-    """Add the nearest judged snapshots to these, until they hold a day's readings."""
-    times, counts = residuals.model.snapshots.times, residuals.points.counts
-    apart = np.where(residuals.judged, np.abs(times - times[during].mean()) * ~during, np.inf)
-    order = np.argsort(apart, kind="stable")
-    day = np.zeros(len(times), dtype=np.bool_)
-    day[order[np.cumsum(counts[order]) * residuals.records[-1].step <= _DAY]] = True
-    return (day | during) & residuals.judged
+        days -= trend * (trend @ days) / (trend @ trend or 1.0)
+    return float(np.linalg.norm(days))
 
 
 def _filled(errors: ErrorModel, anomalies: pw.Array) -> pw.Array:
