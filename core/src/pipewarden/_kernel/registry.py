@@ -37,7 +37,7 @@ class Problem(NamedTuple):
     problem: str
 
 
-class Entry(NamedTuple):
+class Registration(NamedTuple):
     """A method class, example or command, and where it came from."""
 
     item: Any
@@ -52,7 +52,7 @@ class Registry:
         self._manager = pluggy.PluginManager("pipewarden")
         self._manager.add_hookspecs(Hooks)
         self._plugins: dict[str, Plugin] = {}
-        self._collected: dict[str, dict[str, Entry]] = {}
+        self._collected: dict[str, dict[str, Registration]] = {}
         # The full install comes first, so that it keeps its names in a clash.
         found = [(Plugin(p.name, p.dist.name if p.dist else p.module), p) for p in points]
         found.sort(key=lambda pair: (pair[0].distribution != "pipewarden", pair[0]))
@@ -88,9 +88,9 @@ class Registry:
         self._manager.register(module, point.value)
         self._plugins[point.value] = plugin
 
-    def _collect(self, hooks: Mapping[str, type]) -> dict[str, Entry]:
+    def _collect(self, hooks: Mapping[str, type]) -> dict[str, Registration]:
         """Call each plugin's hooks. What they return must have distinct names."""
-        entries: dict[str, Entry] = {}
+        entries: dict[str, Registration] = {}
         calls = [
             (implementation, kind)
             for hook, kind in hooks.items()
@@ -105,7 +105,7 @@ class Registry:
             for item in items:
                 with self._blaming(plugin):
                     _validate(item, kind)
-                    first = entries.setdefault(item.name, Entry(item, plugin))
+                    first = entries.setdefault(item.name, Registration(item, plugin))
                     if first.item is not item:
                         raise InputError(
                             f'the name "{item.name}" is already taken by {first.plugin.name} '
@@ -113,25 +113,25 @@ class Registry:
                         )
         return entries
 
-    def _once(self, key: str, hooks: Mapping[str, type]) -> dict[str, Entry]:
+    def _once(self, key: str, hooks: Mapping[str, type]) -> dict[str, Registration]:
         if key not in self._collected:
             self._collected[key] = self._collect(hooks)
         return self._collected[key]
 
-    def methods(self) -> dict[str, Entry]:
+    def methods(self) -> dict[str, Registration]:
         """Return the methods of every role, by name."""
         from pipewarden._kernel.roles import ROLES
 
         hooks = {f"pipewarden_{name.replace('-', '_')}s": role for name, role in ROLES.items()}
         return self._once("methods", hooks)
 
-    def examples(self) -> dict[str, Entry]:
+    def examples(self) -> dict[str, Registration]:
         """Return the examples, by name."""
         from pipewarden._kernel.example import Example
 
         return self._once("examples", {"pipewarden_examples": Example})
 
-    def commands(self, kind: type) -> dict[str, Entry]:
+    def commands(self, kind: type) -> dict[str, Registration]:
         """Return the plugins' subcommands, which must be of this kind, by name."""
         return self._once("commands", {"pipewarden_commands": kind})
 

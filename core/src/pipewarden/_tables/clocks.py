@@ -16,7 +16,7 @@ from pipewarden._kernel.errors import InputError, did_you_mean
 from pipewarden._kernel.readings import Readings
 from pipewarden._tables import stamps
 from pipewarden._tables.columns import dates_of, seconds_of
-from pipewarden._tables.table import Table
+from pipewarden._tables.table import InputTable
 from pipewarden._tables.times import Times
 
 _HOUR, _DAY = 3600.0, 86_400.0
@@ -50,7 +50,7 @@ def _second_pass(seconds: Array) -> Mask:
     return again
 
 
-def _localised(table: Table, seconds: Array, name: str, series: Iterable[Indices]) -> Array:
+def _localised(table: InputTable, seconds: Array, name: str, series: Iterable[Indices]) -> Array:
     """Return the offset from UTC of each time that a clock in this zone showed."""
     dates, zone = dates_of(seconds), _zone(name)
 
@@ -83,7 +83,7 @@ def _localised(table: Table, seconds: Array, name: str, series: Iterable[Indices
     return np.asarray(np.where(again, second, first))
 
 
-def in_zone(table: Table, times: Times, series: Iterable[Indices]) -> Times:
+def in_zone(table: InputTable, times: Times, series: Iterable[Indices]) -> Times:
     """Give times that have no offset from UTC that of the logger's zone, or else the local one."""
     name = table.dialect.logger_zone or table.dialect.timezone
     if not (name and times.dated and times.offsets is None):

@@ -11,10 +11,10 @@ import numpy as np
 from pipewarden._kernel.arrays import Array
 from pipewarden._kernel.options import configured
 from pipewarden._tables.dialect import Dialect
-from pipewarden._tables.table import Table, read_one_table
+from pipewarden._tables.table import InputTable, read_one_table
 
 
-class Grid(Table):
+class Grid(InputTable):
     """A user's table: column `names`, and text `cells` whose rows came from `lines` of `file`."""
 
     def times(self, column: int) -> Array:
@@ -37,4 +37,4 @@ def read_table(
     as for `load_readings`.
     """
     table = read_one_table(path, configured(Dialect, dialect), expected)
-    return Grid(*(getattr(table, field.name) for field in attrs.fields(Table)))
+    return Grid(*(getattr(table, field.name) for field in attrs.fields(InputTable)))

@@ -14,7 +14,7 @@ from pipewarden._tables.header import folded, split_unit, tidy
 from pipewarden._tables.numbers import is_number
 from pipewarden._tables.quality import is_quality, quality_heading
 from pipewarden._tables.stamps import looks_like_date
-from pipewarden._tables.table import Table
+from pipewarden._tables.table import InputTable
 
 SENSOR_NAMES = (
     *("sensor", "sensor id", "tag", "tagname", "tag name", "tagpath", "tag path", "fullname"),
@@ -40,7 +40,7 @@ class Cells:
     quality: tuple[int, ...] = ()
 
 
-def has_numbers(table: Table, column: int) -> bool:
+def has_numbers(table: InputTable, column: int) -> bool:
     """Tell a column of readings, however damaged, from one of text."""
     if not table.columns[column].is_text:
         return bool(np.isfinite(table.columns[column].plain_numbers(".")[0]).any()) or bool(
@@ -55,12 +55,12 @@ def has_numbers(table: Table, column: int) -> bool:
     return True
 
 
-def _stated(table: Table, name: str | None) -> list[int]:
+def _stated(table: InputTable, name: str | None) -> list[int]:
     return [table.require(name)] if name else []
 
 
 def _tag_column(
-    table: Table, others: Sequence[int], values: list[int], ids: Collection[str]
+    table: InputTable, others: Sequence[int], values: list[int], ids: Collection[str]
 ) -> int | None:
     if table.dialect.tag_column:
         return table.require(table.dialect.tag_column)
@@ -87,7 +87,7 @@ def _tag_column(
 
 
 def long_form(
-    table: Table, others: Sequence[int], ids: Collection[str]
+    table: InputTable, others: Sequence[int], ids: Collection[str]
 ) -> tuple[list[Cells], tuple[int, ...]] | None:
     """Return each tag's cells and the columns that name them, if each row is one reading."""
     values = _stated(table, table.dialect.value_column) or [
@@ -130,7 +130,7 @@ def long_form(
     return cells, (tag,) if unit is None else (tag, unit)
 
 
-def _rows_by_tag(table: Table, tag: int, unit: int | None) -> dict[tuple[str, str], Indices]:
+def _rows_by_tag(table: InputTable, tag: int, unit: int | None) -> dict[tuple[str, str], Indices]:
     tags, which = table.columns[tag].distinct()
     units, which_unit = ([""], 0) if unit is None else table.columns[unit].distinct()
     pairs = which * len(units) + which_unit
@@ -145,7 +145,7 @@ def _rows_by_tag(table: Table, tag: int, unit: int | None) -> dict[tuple[str, st
     return found
 
 
-def wide_form(table: Table, others: Sequence[int], ids: Collection[str]) -> list[Cells]:
+def wide_form(table: InputTable, others: Sequence[int], ids: Collection[str]) -> list[Cells]:
     """Return each column of values, with the quality column named after it or next to it."""
     known = {folded(id_) for id_ in ids}
     quality = _stated(table, table.dialect.quality_column)

@@ -11,7 +11,7 @@ from pipewarden._kernel.channel import Channel
 from pipewarden._kernel.units import is_unit
 from pipewarden._tables.header import folded, split_unit
 from pipewarden._tables.layouts import VALUE_NAMES, Cells, without_suffix
-from pipewarden._tables.table import Table
+from pipewarden._tables.table import InputTable
 
 REPLACED = "replaced"
 """The column in which `repair` marks its work."""
@@ -82,7 +82,7 @@ def by_heading(names: Sequence[str], sensors: Sequence[Channel] | None) -> list[
     return [channel or loose.get(name) for channel, name in zip(found, bare, strict=True)]
 
 
-def labels(table: Table, time_column: int) -> list[list[str]]:
+def labels(table: InputTable, time_column: int) -> list[list[str]]:
     """List what may name a logger's table, the surest first.
 
     That is its time's heading, a title such as `Site: P1`, its sheet, its file, and other titles.
@@ -153,7 +153,7 @@ def by_label(
     return [None] * len(columns)
 
 
-def stated_unit(table: Table) -> str | None:
+def stated_unit(table: InputTable) -> str | None:
     """Return the unit in a title such as `Units: m`."""
     for row in table.titles:
         match = re.fullmatch(r"(?i)(?:units?|einheit|uom)[:=\s]+(.+)", " ".join(row).strip())

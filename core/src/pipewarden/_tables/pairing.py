@@ -10,7 +10,7 @@ import numpy as np
 from pipewarden._tables.header import folded, split_unit
 from pipewarden._tables.layouts import SENSOR_NAMES, VALUE_NAMES, without_suffix
 from pipewarden._tables.naming import words
-from pipewarden._tables.table import Table
+from pipewarden._tables.table import InputTable
 from pipewarden._tables.times import TIME_NAMES, TIME_WORDS, clock_columns, date_columns
 
 
@@ -31,7 +31,7 @@ def _is_named_so(names: list[str], column: int, first: int) -> bool:
 
 
 def _time_columns(
-    table: Table, names: list[str], ids: Collection[str]
+    table: InputTable, names: list[str], ids: Collection[str]
 ) -> tuple[list[int], list[int]]:
     """Return the columns that are some sensors' own time, and a column of days that all share."""
     dates = date_columns(table, ids)
@@ -56,7 +56,7 @@ def _time_columns(
     return [column for column in found if _is_named_so(names, column, found[0])], dates
 
 
-def side_by_side(table: Table, ids: Collection[str]) -> list[Table]:
+def side_by_side(table: InputTable, ids: Collection[str]) -> list[InputTable]:
     """Split a table so that each value goes with the time column on its left."""
     names, width = list(map(_heading, table.names)), len(table.names)
     times, shared = _time_columns(table, names, ids)

@@ -17,10 +17,10 @@ from pipewarden._tables.logged import COLUMNS, as_logged, is_totaliser, setting,
 from pipewarden._tables.naming import REPLACED
 from pipewarden._tables.output import write_table
 from pipewarden._tables.series import Sheet
-from pipewarden._tables.table import Table
+from pipewarden._tables.table import InputTable
 
 
-def _cell(value: float | str, table: Table, as_text: bool) -> object:
+def _cell(value: float | str, table: InputTable, as_text: bool) -> object:
     if isinstance(value, str):
         return value
     if math.isnan(value):

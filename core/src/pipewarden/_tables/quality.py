@@ -15,7 +15,7 @@ from pipewarden._kernel.arrays import Mask
 from pipewarden._kernel.errors import listed
 from pipewarden._tables.header import tidy
 from pipewarden._tables.numbers import is_missing
-from pipewarden._tables.table import Table
+from pipewarden._tables.table import InputTable
 
 _HEADING = re.compile(
     r"(?i)(?P<tag>.*?)[\s._:/(\[-]*(?P<kind>"
@@ -83,7 +83,7 @@ def _by_convention(heading: re.Match[str] | None, codes: set[int]) -> set[int] |
     return None
 
 
-def _judged(table: Table, column: int, void: Mask) -> tuple[Mask, str]:
+def _judged(table: InputTable, column: int, void: Mask) -> tuple[Mask, str]:
     """Return the rows that one column marks as bad, and what had to be guessed for that."""
     texts, which = table.columns[column].distinct()
     words, name = [tidy(text).casefold() for text in texts], table.names[column]
@@ -120,7 +120,7 @@ def _judged(table: Table, column: int, void: Mask) -> tuple[Mask, str]:
     return np.array(bad)[which], guess and f'under "{name}", {guess} (--good-quality).'
 
 
-def is_quality(table: Table, column: int) -> bool:
+def is_quality(table: InputTable, column: int) -> bool:
     """Tell a column of quality codes. In a wide table, "status" may be a pump's instead."""
     heading = quality_heading(table.names[column])
     if not heading or not (heading["weak"] or heading["tag"]):
@@ -132,7 +132,7 @@ def is_quality(table: Table, column: int) -> bool:
     return any(map(_GOOD.fullmatch, words)) or _by_convention(None, codes - {-1}) is not None
 
 
-def flagged(table: Table, columns: Sequence[int], void: Mask) -> Mask:
+def flagged(table: InputTable, columns: Sequence[int], void: Mask) -> Mask:
     """Return the rows that these quality columns mark; `void` rows hold zero or nothing.
 
     A column whose codes had to be guessed at counts only if there is no better one.

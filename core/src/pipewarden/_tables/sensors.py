@@ -11,7 +11,7 @@ from pipewarden._kernel.channel import Channel
 from pipewarden._tables.dialect import Dialect
 from pipewarden._tables.header import folded, split_unit
 from pipewarden._tables.numbers import is_number
-from pipewarden._tables.table import Source, Table, read_one_table
+from pipewarden._tables.table import InputTable, Source, read_one_table
 
 FORMAT = 1
 """What an optional `format` column must say; a table without one is of format 1."""
@@ -62,7 +62,7 @@ def read_sensors(source: Source, dialect: Dialect) -> tuple[Channel, ...]:
     return tuple(channels.values())
 
 
-def _refuse_grouped_places(table: Table, places: list[str]) -> None:
+def _refuse_grouped_places(table: InputTable, places: list[str]) -> None:
     """Refuse 37.500 beside decimal commas: `at` is a name here, and would become 37.5 m."""
     if table.decimal_mark == "," and all(map(is_number, places)):
         for row, place in enumerate(places):
@@ -71,7 +71,7 @@ def _refuse_grouped_places(table: Table, places: list[str]) -> None:
                 raise table.error(f'the point in "{place}" may mark thousands. {remedy}', row)
 
 
-def _extras(table: Table, used: set[int | None]) -> dict[str, list[str]]:
+def _extras(table: InputTable, used: set[int | None]) -> dict[str, list[str]]:
     extras = {}
     for column, name in enumerate(table.names):
         if column not in used and name:

@@ -22,7 +22,7 @@ from pipewarden._tables.header import tidy
 from pipewarden._tables.layouts import Cells
 from pipewarden._tables.numbers import is_missing
 from pipewarden._tables.pairing import side_by_side
-from pipewarden._tables.table import NoReadings, Source, Table, read_tables
+from pipewarden._tables.table import InputTable, NoReadings, Source, read_tables
 from pipewarden._tables.times import TIME_NAMES, Times, read_times
 
 _SENTINELS = (-999.0, -9999.0, -99999.0, -999.9, -999.25)
@@ -31,7 +31,7 @@ _NOT_LOGGED = r"|[-–—.]+|nan|null|none|#?n/?a|\\n"
 
 
 @attrs.frozen(eq=False)
-class Series:
+class SensorValues:
     """One sensor's values in its unit, the `cells` they stand in, and which are known to be bad."""
 
     channel: Channel
@@ -52,9 +52,9 @@ class Sheet:
     A `label` tells it from other loggers' tables with the same headings.
     """
 
-    table: Table
+    table: InputTable
     times: Times
-    series: list[Series]
+    series: list[SensorValues]
     naming_columns: tuple[int, ...]
     label: str
 
@@ -81,7 +81,7 @@ def read_sheets(
         *named.values(),
     ]
     for source in sources:
-        homes: dict[str, Table] = {}
+        homes: dict[str, InputTable] = {}
         unread: list[tuple[str, NoReadings]] = []
         for table in read_tables(source, dialect, expected, numeric=True):
             if len(sources) > 1:  # Of several exports, a column that is named may be in just one.
@@ -109,7 +109,7 @@ def read_sheets(
         raise InputError(f'no file has a column "{named[key]}" (--{key.replace("_", "-")}).')
 
 
-def _claim(sheet: Sheet, homes: dict[str, Table]) -> None:
+def _claim(sheet: Sheet, homes: dict[str, InputTable]) -> None:
     """Refuse a sensor on two sheets, of which one may be a copy or a forecast."""
     table = sheet.table
     for series in sheet.series:
@@ -128,7 +128,9 @@ def _claim(sheet: Sheet, homes: dict[str, Table]) -> None:
             )
 
 
-def _sheet(table: Table, sensors: Sequence[Channel] | None, lenient: bool, beside: bool) -> Sheet:
+def _sheet(
+    table: InputTable, sensors: Sequence[Channel] | None, lenient: bool, beside: bool
+) -> Sheet:
     ids = {channel.id for channel in sensors or ()}
     times = read_times(table, ids)
     others = [column for column in range(len(table.names)) if column not in times.columns]
@@ -186,7 +188,7 @@ def _sheet(table: Table, sensors: Sequence[Channel] | None, lenient: bool, besid
 
 
 def _labelled(
-    table: Table, times: Times, places: list[Cells], matches: list[Channel | None]
+    table: InputTable, times: Times, places: list[Cells], matches: list[Channel | None]
 ) -> list[Cells]:
     """Give a logger's one column the unit in its title, and refuse a second logger below it."""
     steps = np.diff(times.seconds)
@@ -204,7 +206,7 @@ def _labelled(
     return [attrs.evolve(places[0], unit=places[0].unit or units[0] or units[1])]
 
 
-def _flagged(table: Table, cells: Cells) -> Mask:
+def _flagged(table: InputTable, cells: Cells) -> Mask:
     if not cells.quality:
         return np.zeros(len(table), dtype=np.bool_)
     numbers = table.columns[cells.column].plain_numbers(table.decimal_mark)[0]
@@ -213,7 +215,7 @@ def _flagged(table: Table, cells: Cells) -> Mask:
     )
 
 
-def _series(table: Table, cells: Cells, channel: Channel, flagged: Mask) -> Series:
+def _series(table: InputTable, cells: Cells, channel: Channel, flagged: Mask) -> SensorValues:
     channel = _with_unit(channel, cells, table)
     bad, rows = flagged if cells.rows is None else flagged[cells.rows], cells.rows
     read = _states if channel.quantity == "status" or logged.states(channel) else _numbers
@@ -230,10 +232,10 @@ def _series(table: Table, cells: Cells, channel: Channel, flagged: Mask) -> Seri
         column = table.columns[cells.column]
         blank = (column if cells.rows is None else column.take(cells.rows)).matches(_NOT_LOGGED)
         bad = bad | (np.isnan(values) & ~blank)
-    return Series(channel, values, cells, bad)
+    return SensorValues(channel, values, cells, bad)
 
 
-def _numbers(table: Table, column: int, rows: Indices | None, channel: Channel) -> Array:
+def _numbers(table: InputTable, column: int, rows: Indices | None, channel: Channel) -> Array:
     values = table.numbers(column, rows)
     if np.fmin.reduce(values) <= max(_SENTINELS) or np.fmax.reduce(values) > 1e30:
         values[np.abs(values) > 1e30] = np.nan
@@ -247,7 +249,7 @@ def _numbers(table: Table, column: int, rows: Indices | None, channel: Channel) 
     return logged.scaled(channel, values)
 
 
-def _states(table: Table, column: int, rows: Indices | None, channel: Channel) -> Array:
+def _states(table: InputTable, column: int, rows: Indices | None, channel: Channel) -> Array:
     """Read a status, whose codes must be 0 and 1 or be listed under `states`."""
     rows = np.arange(len(table)) if rows is None else rows
     advice = 'Say what each code means in a column "states" of the sensors table: "1=off 2=on".'
@@ -286,7 +288,7 @@ def same_unit(one: str, other: str) -> bool:
     return math.isclose(between.scale, 1.0) and abs(between.offset) < 1e-9
 
 
-def _with_unit(channel: Channel, cells: Cells, table: Table) -> Channel:
+def _with_unit(channel: Channel, cells: Cells, table: InputTable) -> Channel:
     bracketed = re.search(r"[(\[](.+)[)\]]$", cells.name) if cells.name != channel.id else None
     unit = cells.unit
     if not unit and bracketed and logged.flow_unit(channel, bracketed[1]) != bracketed[1]:

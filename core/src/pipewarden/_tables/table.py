@@ -45,7 +45,7 @@ def _columns(cells: Texts | Sequence[Column]) -> tuple[Column, ...]:
 
 
 @attrs.frozen(eq=False, slots=False)
-class Table:
+class InputTable:
     """Column `names`, and cells whose rows came from `lines` of `file`.
 
     `titles` holds the rows above the header.
@@ -131,7 +131,7 @@ class Table:
 
 def read_tables(
     source: Source, dialect: Dialect, expected: Collection[str], numeric: bool = False
-) -> Iterator[Table]:
+) -> Iterator[InputTable]:
     """Read the tables of a file, whose headers probably hold some of the `expected` names.
 
     In a `numeric` table, a row of words under the header is easier to take for its units.
@@ -152,7 +152,7 @@ def read_tables(
         yield _table(rows, list(islice(rows.rows, SAMPLE)), dialect, known, numeric)
 
 
-def read_one_table(source: Source, dialect: Dialect, expected: Collection[str]) -> Table:
+def read_one_table(source: Source, dialect: Dialect, expected: Collection[str]) -> InputTable:
     """Read a file that holds just one such table."""
     first, *others = read_tables(source, dialect, expected)
     if others:
@@ -163,7 +163,7 @@ def read_one_table(source: Source, dialect: Dialect, expected: Collection[str]) 
 
 def _table(
     found: Rows, sample: list[Row], dialect: Dialect, expected: Collection[str], numeric: bool
-) -> Table:
+) -> InputTable:
     file = found.file
     if not sample:
         raise InputError("is empty.", file)
@@ -197,7 +197,7 @@ def _table(
     )
     if not len(lines):
         raise InputError("has a header but no rows.", file)
-    return Table(
+    return InputTable(
         file,
         names,
         tuple(units),

@@ -18,7 +18,7 @@ from pipewarden._tables import stamps
 from pipewarden._tables.columns import Column, seconds_of
 from pipewarden._tables.header import folded, split_unit, tidy
 from pipewarden._tables.numbers import is_number
-from pipewarden._tables.table import NoReadings, Table, Texts
+from pipewarden._tables.table import InputTable, NoReadings, Texts
 from pipewarden.units import conversion
 
 TIME_NAMES = (
@@ -48,7 +48,9 @@ class Times:
     offsets: Array | None = None
 
 
-def _columns_of(table: Table, test: Callable[[str], bool], sensors: Collection[str]) -> list[int]:
+def _columns_of(
+    table: InputTable, test: Callable[[str], bool], sensors: Collection[str]
+) -> list[int]:
     """List the columns most of whose cells pass the test."""
     rows, found = range(0, len(table), max(1, len(table) // 8)), []
     for column, name in enumerate(table.names):
@@ -61,12 +63,12 @@ def _columns_of(table: Table, test: Callable[[str], bool], sensors: Collection[s
     return found
 
 
-def _has_clock(table: Table, column: int) -> bool:
+def _has_clock(table: InputTable, column: int) -> bool:
     cells = table.columns[column].texts(range(0, len(table), max(1, len(table) // 8)))
     return any((stamps.split_stamp(cell) or ("", ""))[1] for cell in cells)
 
 
-def date_columns(table: Table, sensors: Collection[str]) -> list[int]:
+def date_columns(table: InputTable, sensors: Collection[str]) -> list[int]:
     """List the columns of dates. Bare digits are a date only in front, or if a heading says so."""
     return [
         column
@@ -82,12 +84,12 @@ def date_columns(table: Table, sensors: Collection[str]) -> list[int]:
     ]
 
 
-def clock_columns(table: Table, sensors: Collection[str]) -> list[int]:
+def clock_columns(table: InputTable, sensors: Collection[str]) -> list[int]:
     """List the columns of times of day."""
     return _columns_of(table, stamps.looks_like_clock, sensors)
 
 
-def read_times(table: Table, sensors: Collection[str]) -> Times:
+def read_times(table: InputTable, sensors: Collection[str]) -> Times:
     """Find and read the time, which may be spread over several columns."""
     found = date_columns(table, sensors)
     # The time of day counts most; then the time of measuring, before that of arriving.
@@ -123,7 +125,7 @@ def read_times(table: Table, sensors: Collection[str]) -> Times:
     return times
 
 
-def _clocks(table: Table, column: Column, latest: float = _DAY) -> tuple[Array, Array | None]:
+def _clocks(table: InputTable, column: Column, latest: float = _DAY) -> tuple[Array, Array | None]:
     texts, which = column.distinct()
     clocks = [stamps.clock_seconds(tidy(text)) for text in texts]
     for k, clock in enumerate(clocks):
@@ -136,7 +138,7 @@ def _clocks(table: Table, column: Column, latest: float = _DAY) -> tuple[Array, 
     return seconds, None if unzoned.all() else offsets
 
 
-def _split(table: Table, column: Column) -> tuple[Column, Column]:
+def _split(table: InputTable, column: Column) -> tuple[Column, Column]:
     """Return the days and the times of day."""
     if halves := column.halves(r"\d\d?[-/.]\d\d?[-/.]\d{2,4}|\d{4}[-/.]\d\d?[-/.]\d\d?"):
         return halves
@@ -150,7 +152,7 @@ def _split(table: Table, column: Column) -> tuple[Column, Column]:
     return Column.of_text(days).take(which), Column.of_text(clocks).take(which)
 
 
-def _dated(table: Table, column: Column, columns: list[int], clock: int | None) -> Times:
+def _dated(table: InputTable, column: Column, columns: list[int], clock: int | None) -> Times:
     if (plain := column.plain_dates()) and np.any(plain[0] % _DAY):
         return Times(plain[0], True, tuple(columns), plain[1])
     days, clocks = _split(table, column)
@@ -167,7 +169,7 @@ def _dated(table: Table, column: Column, columns: list[int], clock: int | None) 
     return Times(_midnights(table, days, seconds) + seconds, True, tuple(columns), offsets)
 
 
-def _times_of_day(table: Table, column: int) -> tuple[Array, Array | None]:
+def _times_of_day(table: InputTable, column: int) -> tuple[Array, Array | None]:
     """Read 12:30, 1230 or 12.30; or decimal hours, or Excel's fraction of a day."""
     cells = table.columns[column]
     if (
@@ -191,7 +193,7 @@ def _days(fields: list[str], order: str) -> Array:
     return seconds
 
 
-def _midnights(table: Table, column: Column, clock: Array) -> Array:
+def _midnights(table: InputTable, column: Column, clock: Array) -> Array:
     """Read the dates in whichever order of day, month and year the whole column allows."""
     distinct, which = column.distinct()
     days, fields = np.array(distinct)[which], list(map(stamps.date_fields, distinct))
@@ -209,7 +211,7 @@ def _midnights(table: Table, column: Column, clock: Array) -> Array:
     return _likeliest(table, days, clock, valid)
 
 
-def _likeliest(table: Table, days: Texts, clock: Array, valid: dict[str, Array]) -> Array:
+def _likeliest(table: InputTable, days: Texts, clock: Array, valid: dict[str, Array]) -> Array:
     # Readings that run on through midnight make sense in only one order.
     gaps = {o: np.diff(np.unique(values + clock)).max(initial=0) for o, values in valid.items()}
     unbroken = {order: valid[order] for order, gap in gaps.items() if gap < _DAY}
@@ -233,7 +235,7 @@ def _likeliest(table: Table, days: Texts, clock: Array, valid: dict[str, Array])
     return first
 
 
-def _numeric_column(table: Table, sensors: Collection[str]) -> int:
+def _numeric_column(table: InputTable, sensors: Collection[str]) -> int:
     names = [folded(split_unit(name)[0]) for name in table.names]
     free = [column for column, name in enumerate(table.names) if name not in sensors]
     for pattern in (
@@ -258,7 +260,7 @@ def _numeric_column(table: Table, sensors: Collection[str]) -> int:
     raise NoReadings(cause, table.file)
 
 
-def _time_unit(table: Table, column: int) -> float | None:
+def _time_unit(table: InputTable, column: int) -> float | None:
     """Return the seconds in the unit that a heading such as `time_h` or `time (min)` names."""
     name = table.names[column]
     bracketed = re.search(r"[(\[](.+)[)\]]", name)
@@ -272,7 +274,7 @@ def _time_unit(table: Table, column: int) -> float | None:
         return None
 
 
-def _numeric(table: Table, column: int, clock: int | None) -> Times:
+def _numeric(table: InputTable, column: int, clock: int | None) -> Times:
     cells = table.columns[column]
     for row in np.flatnonzero(~np.isfinite(cells.plain_numbers(".")[0])).tolist():
         if not is_number(text := tidy(cells.texts([row])[0])):
@@ -307,7 +309,9 @@ def _numeric(table: Table, column: int, clock: int | None) -> Times:
     return Times(seconds, True, (column,), np.zeros(len(table)) if kind == "unix" else None)
 
 
-def _numeric_kind(table: Table, column: int, values: Array) -> Literal["excel", "unix", "elapsed"]:
+def _numeric_kind(
+    table: InputTable, column: int, values: Array
+) -> Literal["excel", "unix", "elapsed"]:
     """Tell serial dates from elapsed seconds, which start near zero."""
     low, high = values.min(), values.max()
     if low > 30_000 and high < 70_000:
