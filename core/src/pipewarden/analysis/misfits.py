@@ -18,6 +18,7 @@ from pipewarden.analysis.snapshots import Snapshots, group_means, known_mean
 _SURGE = 6.0  # times the scatter's ninth decile, which for Gaussian scatter is ten sigmas
 LONGEST_SURGE = 12 * HOUR
 """Fire flows, flushing and the watering of a hot evening are over sooner; a leak is not."""
+_STILL_RUNNING = 6 * HOUR  # before the last reading: it is too early to say that this has passed
 _WRONG_STATE = 5.0  # in usual residuals: from here on, a tank's other state is tried
 _MOST_UNSEEN = 1 / 3  # of the judged readings: more are how the network is now run
 
@@ -45,7 +46,10 @@ def _surges(
             apart = np.abs(values - _quantile(values, 0.5))
             odd[members] = (apart > _SURGE * np.fmax(_quantile(apart, 0.9), noise)).any(axis=1)
     for first, stop in runs(odd, gap=2).tolist():
-        if stop == len(odd) or np.ptp(snapshots.times[first:stop]) > LONGEST_SURGE:
+        recent = (
+            judged[first] and 0 <= snapshots.times[-1] - snapshots.times[stop - 1] < _STILL_RUNNING
+        )
+        if recent or np.ptp(snapshots.times[first:stop]) > LONGEST_SURGE:
             odd[first:stop] = False
     return odd
 
