@@ -165,6 +165,11 @@ def test_gaps_and_spikes_neither_hide_a_leak_nor_make_one(network, simulate):
     assert any("1 of 14 periods could not be judged" in warning for warning in result.warnings)
 
 
+def test_a_sensor_that_has_died_is_named(network, simulate):
+    (warning,) = track(network, simulate("7d", faults=["C4=dropout,start=5d"])).warnings
+    assert "no reading of C4" in warning
+
+
 def test_a_leak_in_a_gas_network_is_found(shared):
     gas = pw.load_network(shared / "data" / "gaslib" / "GasLib-11.net")
     pipe = next(link.id for link in gas.layout.links[3:] if link.kind == "pipe")

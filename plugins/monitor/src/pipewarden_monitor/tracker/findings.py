@@ -43,7 +43,7 @@ def collect(case: pw.Case, tracker: Tracker, warnings: list[str]) -> pw.Result:
     return pw.Result(
         findings,
         pfa=None if doubts else case.pfa,
-        warnings=[*warnings, *doubts],
+        warnings=[*warnings, *_silent(tracker), *doubts],
         details={"suspects": _suspects(case, tracker), "offsets": offsets},
         figures=_figures(case, [finding for finding in findings if finding.kind == "leak"]),
         estimate=tracker.estimate,
@@ -161,6 +161,15 @@ def _figures(case: pw.Case, leaks: list[pw.Finding]) -> list[Figure]:
         Plot("Flow of each leak", curves, y_label=unit, dated=case.readings.dated),
         Table("Losses", columns, rows),
     ]
+
+
+def _silent(tracker: Tracker) -> list[str]:
+    """Name the sensors that read nothing in the last period, though others did."""
+    length, end = tracker.policy.period, tracker.state.upcoming
+    last = tracker.readings.between((end - 1) * length, end * length)
+    silent = [last.ids[k] for k in tracker.space.sensors if np.isnan(last.values[:, k]).all()]
+    told = f"The last period has no reading of {pw.listed(silent)}, so a leak there may be missed."
+    return [told] if 0 < len(silent) < len(tracker.space.sensors) else []
 
 
 def _doubts(tracker: Tracker) -> list[str]:

@@ -41,9 +41,8 @@ class ReportPolicy:
         layout, load = space.network.layout, space.normal.load
         size = estimate.mean[estimate.blocks[track.number]]
         growth, growth_sd = estimate.value(estimate.blocks[track.number] + 1)
-        if track.settled is None and abs(growth) + growth_sd < _STEADY * self.period / DAY * abs(
-            size
-        ):
+        steady = _STEADY * self.period / DAY * abs(size)
+        if track.settled is None and abs(growth) + growth_sd < steady:
             track.settled = now + 1
         flow, sd, time = track.flows[now]
         faded = track.sign * flow + sd < _REMAINDER * track.peak(now)
@@ -54,12 +53,8 @@ class ReportPolicy:
             search = plan_search(layout, track.by_link(layout), self.radius)
             waited = (now - track.entered) * max(1.0, flow / (_SMALL * load)) ** 2
             burst = track.changes[min(track.changes)].sudden and growth < PLAUSIBLE * growth_sd
-            settled = burst and now - track.onset >= _SETTLING
-            if (
-                (search.chance > _SURE and now > track.entered)
-                or settled
-                or waited >= self.patience
-            ):
+            located = search.chance > _SURE and now > track.entered
+            if located or (burst and now - track.onset >= _SETTLING) or waited >= self.patience:
                 track.report, track.detected = search, time
 
     def follow_sensor(self, track: SensorTrack, sigma: float, now: int) -> None:

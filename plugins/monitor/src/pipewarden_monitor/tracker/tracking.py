@@ -23,7 +23,7 @@ from pipewarden_monitor.tracker.states import StateSpace, TrackerEstimate, predi
 REPLAY = STEPS
 """The most periods that are filtered again after an event is entered."""
 _MOST_EVENTS = 3  # in one period
-_MOST_TRACKS = 60
+_MOST_TRACKS = 60  # which bounds the cost of a period
 _CLEAR_ODDS = np.log(10.0)  # of one cause against the next, before it is entered
 _LEAK_WAIT = 2  # periods after which a leak is entered without such a lead; a sensor waits `STEPS`
 _LEFT_OVER = 0.25  # of the evidence against a gauge, that a leak on trial may leave unexplained
@@ -245,12 +245,9 @@ class Tracker:
 
     def _change(self, diagnosis: Diagnosis, size: float) -> tuple[int, SizeChange]:
         """Return the period from which an event is put into the model, and its change there."""
-        onset, earliest = (
-            self._onset(diagnosis),
-            self.state.first + (self.state.first > self.state.start),
-        )
+        onset, first = self._onset(diagnosis), self.state.first
         if IS_RAMP[diagnosis.test] and self.now - onset >= _RAMP_PERIODS:
-            entry = max(onset, earliest)
+            entry = max(onset, first + (first > self.state.start))
             return entry, SizeChange(size * (entry - onset + 0.5), size, sudden=False)
         return onset, SizeChange(size * self.latest.ratios.heights(self.now)[diagnosis.test])
 
