@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 from pipewarden._kernel.services import provide as _provide
 
 if TYPE_CHECKING:
+    from pipewarden._api.calibrating import Calibration, calibrate
     from pipewarden._api.checking import Inspection, check
     from pipewarden._api.detection import detect
     from pipewarden._api.drafting import draft_sensors
@@ -59,6 +60,7 @@ __all__ = [
     "EPOCH",
     "Accommodator",
     "Array",
+    "Calibration",
     "CapabilityError",
     "Case",
     "Channel",
@@ -95,6 +97,7 @@ __all__ = [
     "SolveError",
     "Survey",
     "Update",
+    "calibrate",
     "check",
     "detect",
     "did_you_mean",
@@ -120,6 +123,7 @@ __all__ = [
 ]
 
 _HOMES = {
+    "_api.calibrating": "Calibration calibrate",
     "_api.checking": "Inspection check",
     "_api.detection": "detect",
     "_api.findings_files": "save_findings",

@@ -12,7 +12,7 @@ from typing import Any, NoReturn
 
 import click
 
-from pipewarden._cli import catalogue, judging, place, repair, simulate, watch
+from pipewarden._cli import calibrate, catalogue, judging, place, repair, simulate, watch
 from pipewarden._kernel.errors import PipewardenError, printable
 from pipewarden._kernel.registry import registry
 
@@ -88,6 +88,7 @@ class _Program(click.Group):
         catalogue.example,
         catalogue.plugins,
         judging.check,
+        calibrate.calibrate,
         simulate.simulate,
         judging.detect,
         watch.watch,

@@ -3,6 +3,7 @@
 The types that a capability hands out live in its own module.
 """
 
+from pipewarden.capabilities.adjustable import Adjustable
 from pipewarden.capabilities.dynamics import Dynamics
 from pipewarden.capabilities.frequency_response import FrequencyResponse
 from pipewarden.capabilities.graph import Graph, SinglePipe
@@ -14,6 +15,7 @@ from pipewarden.capabilities.steady_state import SteadyState
 from pipewarden.capabilities.switchable import Switchable
 
 __all__ = [
+    "Adjustable",
     "Consumers",
     "ControlHistory",
     "Dynamics",

@@ -10,10 +10,11 @@ import numpy as np
 
 import pipewarden as pw
 from pipewarden import limits
+from pipewarden.capabilities.adjustable import Adjusted, Adjustment
 from pipewarden.capabilities.operations import Control, Pump, Tank
 from pipewarden.capabilities.steady_state import Demands
 from pipewarden.units import Units
-from pipewarden_water.epanet import checking
+from pipewarden_water.epanet import adjusting, checking
 from pipewarden_water.epanet.boundary import role_of
 from pipewarden_water.epanet.codes import LinkType
 from pipewarden_water.epanet.controls import CLOSED
@@ -221,6 +222,16 @@ class EpanetNetwork(pw.Network):
     def scheduled(self) -> Collection[str]:
         """The links that timers, speed patterns or rules on other things act on."""
         return {self.layout.links[link].id for link in checkable_controls(self._model)[1]}
+
+    def pipe_groups(self) -> Sequence[str]:
+        """Group the pipes by their roughness in the file and by their diameter."""
+        return adjusting.pipe_groups(self._model)
+
+    def adjusted(self, adjustment: Adjustment) -> Adjusted:
+        """Return the file with other roughness, base demands and demand patterns."""
+        return adjusting.adjusted(
+            self._model, adjustment, lambda model: attrs.evolve(self, snapshots=Snapshots(model))
+        )
 
 
 def _checked(values: pw.Array, size: int, what: str, place: str) -> pw.Array:

@@ -10,6 +10,7 @@ import attrs
 
 import pipewarden as pw
 from pipewarden.capabilities import (
+    Adjustable,
     Consumers,
     ControlHistory,
     Graph,
@@ -34,6 +35,7 @@ class EpanetReader(pw.NetworkModel):
         Operations,
         Consumers,
         ControlHistory,
+        Adjustable,
     )
 
     start_date: str | None = pw.option(
