@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 
 import pipewarden as pw
+from pipewarden.towns import generated_town
 from pipewarden_topology_glrt.valves import Valves
 
 
@@ -70,3 +71,17 @@ def test_bridges_and_cut_off_nodes_agree_with_networkx(grid):
     bridges = {next(iter(graph[a][b])) for a, b in nx.bridges(graph, supply)}
     assert {valves.name(k) for k in np.flatnonzero(valves.bridges(closed))} == bridges
     assert valves.cut_off(closed).tolist() == [node.id not in supplied for node in layout.nodes]
+
+
+@pytest.mark.parametrize("stuck", [{}, {"Bypass": False}])
+def test_a_pipe_run_by_the_clock_is_followed_and_may_still_be_stuck(tmp_path, stuck):
+    town = generated_town("no pattern", side=4)
+    town.pipe("Bypass", "A1", "A16", 150)
+    town.add("CONTROLS", "LINK Bypass CLOSED AT CLOCKTIME 22:00")
+    town.add("CONTROLS", "LINK Bypass OPEN AT CLOCKTIME 5:00")
+    network = pw.load_network(town.write(tmp_path / "town.inp"))
+    sensors = [pw.Channel(f"p{k}", "pressure", f"A{k}", "m", 0.002) for k in (4, 7, 10, 13, 16)]
+    sensors.append(pw.Channel("q", "flow", "Inlet", "L/s", 0.02))
+    readings = pw.simulate(network, sensors, duration="3 d", step="20 min", valves=stuck)
+    result = pw.detect(network, readings, "topology-glrt", demand_error=0.02)
+    assert [finding.location for finding in result.findings] == list(stuck)

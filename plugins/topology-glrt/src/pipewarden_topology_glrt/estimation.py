@@ -109,11 +109,15 @@ class FitProblem:
                 continue
             if np.abs(given[resistances]).max() > _LARGEST_LOG_FACTOR:
                 raise pw.SolveError("the resistances have left every plausible range.")
+            # A valve that stands wrong no longer follows its controls.
+            wrong = {self.valves.name(link) for link in topology}
+            freed = [c.quantity in ("status", "setting") and c.at in wrong for c in setting]
+            imposed = np.where(freed, np.nan, given[boundary])
             solutions.append(
                 self.valves.model(topology).solve(
                     given[demands],
                     time=prior.time,
-                    boundary=dict(zip(setting, given[boundary].tolist(), strict=True)),
+                    boundary=dict(zip(setting, imposed.tolist(), strict=True)),
                     resistances=np.exp(given[resistances]),
                 )
             )

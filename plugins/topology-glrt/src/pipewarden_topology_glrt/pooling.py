@@ -2,14 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import attrs
 import numpy as np
 from scipy.special import chdtri
 
 import pipewarden as pw
-from pipewarden.analysis import SensorRoles, Snapshots, frozen_readings, spike_limits, spikes
+from pipewarden.analysis import (
+    SensorRoles,
+    Snapshots,
+    frozen_readings,
+    spike_limits,
+    spikes,
+    steady_runs,
+    with_inferred_states,
+)
 from pipewarden.analysis.screening import SPIKE_SIGMAS
 from pipewarden.capabilities import SteadyState
 
@@ -21,6 +29,7 @@ _CLEARLY = (
 )
 _OUTAGE_ERROR = 0.3  # While its meter is out, a demand may leave that range by this share.
 _SOLVER_PRECISION = 1e-6
+_SETTINGS = ("setting", "speed")
 _FLOWS = ("flow", "demand", "injection")
 
 
@@ -40,23 +49,37 @@ class PooledRows:
     flow_variance: float = 0.0
 
 
+def prepare(model: SteadyState, readings: pw.Readings, plain: bool = False) -> list[pw.Readings]:
+    """Return each test, screened and with the states that the model's controls imply."""
+    return [
+        test if plain else with_inferred_states(model, _screen(test)) for test in readings.tests
+    ]
+
+
 def pool(
-    model: SteadyState, roles: SensorRoles, readings: pw.Readings, most: int, plain: bool = False
+    model: SteadyState,
+    roles: SensorRoles,
+    tests: Sequence[pw.Readings],
+    most: int,
+    plain: bool = False,
 ) -> list[PooledRows]:
     """Return one snapshot of a steady test, or else one from each of up to `most` blocks of time.
 
     If `plain`, all rows are noisy copies of one steady state (Wang and Blum, eqs. 13 to 15).
     """
-    tests = [test if plain else _screen(test) for test in readings.tests]
+    readings = tests[0]
     values, sigmas = np.vstack([test.values for test in tests]), readings.sigmas
     counts, means, squares = _moments(values)
     factors = model.expected_demands(model.model_times(readings)).factors
     patterned = not plain and bool(np.ptp(factors, axis=0).any())
     steady = plain or (not patterned and _is_steady(counts, squares, sigmas))
     each, blocks, rows, first = 1 if steady else max(most // len(tests), 1), [], [], 0
+    settings = [k for k in roles.boundary if roles.channels[k].quantity in _SETTINGS]
     for test in tests:
         read = np.flatnonzero(np.isfinite(test.values).any(axis=1))
         for block in np.array_split(read, min(each, len(read))) if len(read) else ():
+            if settings and not plain:  # The mean of two settings is no steady state.
+                block = block[slice(*max(steady_runs(test.values[block][:, settings]), key=np.ptp))]
             blocks.append(test.rows(block))
             rows.append(first + block)
         first += len(test)

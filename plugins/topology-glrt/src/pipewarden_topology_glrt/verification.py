@@ -20,7 +20,7 @@ from pipewarden_topology_glrt.estimation import (
     gauss_newton,
 )
 from pipewarden_topology_glrt.glrt import BestTopology, ExactCost, Glrt
-from pipewarden_topology_glrt.pooling import PooledRows, pool
+from pipewarden_topology_glrt.pooling import PooledRows, pool, prepare
 from pipewarden_topology_glrt.priors import ErrorSizes, InputLayout, prior_of
 from pipewarden_topology_glrt.search import GuidedSearch
 from pipewarden_topology_glrt.significance import FitTest, SignificanceLevels, check_fit
@@ -59,17 +59,19 @@ class PooledRecord:
         cls, case: pw.Case, names: Sequence[str], most: int, published: bool = False
     ) -> PooledRecord:
         """Sort the sensors and pool the rows, into at most `most` snapshots of each kind."""
-        model, channels = case.model(SteadyState), case.readings.channels
-        roles = InputLayout.on(model, channels)
-        valves, roles = _with_reported_states(case, names, roles)
+        model = case.model(SteadyState)
+        tests = prepare(model, case.readings, published)
+        before = prepare(model, case.baseline) if case.baseline and not published else []
+        roles = InputLayout.on(model, tests[0].channels)
+        valves, roles = _with_reported_states(case, [*tests, *before], names, roles)
         cells = len(roles.gauges) * (roles.parts[3].stop + len(model.layout.links))
         require_within(cells, 8 * _JACOBIAN_CELLS, "sensitivities", "Use fewer sensors.")
         room = min(_JACOBIAN_CELLS // cells, _JOINT_READINGS // len(roles.gauges))
         most = max(min(most, room // (2 if case.baseline else 1)), 1)
-        snapshots = pool(model, roles, case.readings, most, published)
+        snapshots = pool(model, roles, tests, most, published)
         if not any(np.isfinite(s.values[roles.gauges]).any() for s in snapshots):
             raise pw.InputError("no pressure or flow sensor has a reading in the record.")
-        normal = pool(model, roles, case.baseline, most) if case.baseline and not published else []
+        normal = pool(model, roles, before, most) if before else []
         return cls(valves, roles, snapshots, normal)
 
     def problem(self, errors: ErrorSizes, *, baseline_only: bool = False) -> FitProblem:
@@ -81,17 +83,16 @@ class PooledRecord:
 
 
 def _with_reported_states(
-    case: pw.Case, names: Sequence[str], roles: InputLayout
+    case: pw.Case, records: Sequence[pw.Readings], names: Sequence[str], roles: InputLayout
 ) -> tuple[Valves, InputLayout]:
-    """Believe a status that never changes, and test it; one that does change is taken as true."""
-    records = [*case.readings.tests, *(case.baseline.tests if case.baseline else ())]
+    """Believe a status that never changes, and test it; one read to change is taken as true."""
     switches = case.model(Switchable).switches
     reported, columns, operated = {}, [], []
     for column, channel in enumerate(roles.channels):
         if channel.quantity == "status" and channel.at in switches:
             values = np.concatenate([record.values[:, column] for record in records])
             states = np.unique(running(channel, values[np.isfinite(values)]))
-            if len(states) == 2:
+            if len(states) == 2 and column < len(case.readings.channels):
                 operated.append(roles.layout.link_index[channel.at])
             elif len(states) == 1:
                 reported[channel.at] = bool(states[0])

@@ -88,7 +88,7 @@ def test_snapshots_repeat_the_engines_own_run(engines_record, seed):
         assert solution.read(heads) == pytest.approx(truth.values[row, : len(heads)], abs=0.005)
 
 
-DETECTORS = ("bad-data", "leak-tracker", "consistency", "water-balance")
+DETECTORS = ("bad-data", "leak-tracker", "consistency", "water-balance", "topology-glrt")
 
 
 def noisy(truth, seed):
