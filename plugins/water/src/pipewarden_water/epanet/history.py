@@ -26,7 +26,7 @@ from pipewarden_water.epanet.codes import Mode
 from pipewarden_water.epanet.controls import CLOSED, Command, Commands, Controller, Ranges, Variable
 from pipewarden_water.epanet.model import Model
 from pipewarden_water.epanet.sensors import gauge_of, place_of
-from pipewarden_water.epanet.snapshots import Snapshots
+from pipewarden_water.epanet.snapshots import SnapshotSolver
 from pipewarden_water.epanet.switching import solved_value, status_range
 
 # A variable can go this quantile of its steps beyond its readings; the rest are spikes.
@@ -93,7 +93,7 @@ def _tracks(
 
 
 def _solved_tracks(
-    snapshots: Snapshots,
+    snapshots: SnapshotSolver,
     held: Mapping[int, Command],
     demands: Demands,
     times: pw.Array,
@@ -326,7 +326,10 @@ def _most_likely(
 
 
 def link_states(
-    network: SteadyState, snapshots: Snapshots, held: Mapping[int, Command], readings: pw.Readings
+    network: SteadyState,
+    snapshots: SnapshotSolver,
+    held: Mapping[int, Command],
+    readings: pw.Readings,
 ) -> pw.Readings:
     """Return readings for the unmeasured links that can be followed.
 

@@ -24,7 +24,7 @@ from pipewarden_water.epanet.operations import checkable_controls
 from pipewarden_water.epanet.patterns import WEEK
 from pipewarden_water.epanet.sensors import place_of, usual_sensors
 from pipewarden_water.epanet.simulation import Departures, simulate
-from pipewarden_water.epanet.snapshots import Snapshots
+from pipewarden_water.epanet.snapshots import SnapshotSolver
 from pipewarden_water.epanet.solution import Snapshot
 
 _SETTINGS = dict.fromkeys((LinkType.PRV, LinkType.PSV, LinkType.PBV), "pressure") | {
@@ -45,7 +45,7 @@ class EpanetNetwork(pw.Network):
     name: str
     units: Units = attrs.field(repr=False)
     start_date: float | None
-    _snapshots: Snapshots = attrs.field(repr=False)
+    _snapshots: SnapshotSolver = attrs.field(repr=False)
     _departures: Departures = attrs.field(factory=Departures, repr=False)
 
     @property
@@ -230,7 +230,9 @@ class EpanetNetwork(pw.Network):
     def adjusted(self, adjustment: Adjustment) -> Adjusted:
         """Return the file with other roughness, base demands and demand patterns."""
         return adjusting.adjusted(
-            self._model, adjustment, lambda model: attrs.evolve(self, snapshots=Snapshots(model))
+            self._model,
+            adjustment,
+            lambda model: attrs.evolve(self, snapshots=SnapshotSolver(model)),
         )
 
 

@@ -49,14 +49,14 @@ class EpanetReader(pw.NetworkModel):
         from pipewarden_water.epanet.contents import read_model
         from pipewarden_water.epanet.extended import stranded_at_start
         from pipewarden_water.epanet.network import EpanetNetwork
-        from pipewarden_water.epanet.snapshots import Snapshots
+        from pipewarden_water.epanet.snapshots import SnapshotSolver
         from pipewarden_water.epanet.source import read_source
 
         midnight = self._midnight()
         model = read_model(read_source(path))
         model = attrs.evolve(model, stranded=stranded_at_start(model))
         start = None if midnight is None else midnight + model.patterns.start_of_day
-        return EpanetNetwork(path.name, model.units, start, Snapshots(model))
+        return EpanetNetwork(path.name, model.units, start, SnapshotSolver(model))
 
     def _midnight(self) -> float | None:
         if self.start_date is None:

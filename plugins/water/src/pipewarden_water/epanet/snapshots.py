@@ -32,7 +32,7 @@ _SUNK = 1e4  # m, deeper than any pressure that a demand could ask for
 _MOST_ROUNDS = 4
 
 
-class Snapshots(threading.local):
+class SnapshotSolver(threading.local):
     """The engine and the caches behind a model and its copies.
 
     Each thread gets its own when it first needs them, and none of it is pickled.
@@ -47,8 +47,8 @@ class Snapshots(threading.local):
         self._levels: dict[int, float] = {}
         self._sunk: set[int] = set()
 
-    def __reduce__(self) -> tuple[type[Snapshots], tuple[Model]]:
-        return Snapshots, (self.model,)
+    def __reduce__(self) -> tuple[type[SnapshotSolver], tuple[Model]]:
+        return SnapshotSolver, (self.model,)
 
     @cached_property
     def _hydraulics(self) -> EpanetSolver:

@@ -13,14 +13,14 @@ from pipewarden.capabilities.steady_state import Sensitivities
 from pipewarden_water.epanet.adjoint import Terms, delivery, linearise, loss_per_setting
 from pipewarden_water.epanet.boundary import Boundary
 from pipewarden_water.epanet.hydraulics import HydraulicState
-from pipewarden_water.epanet.snapshots import Snapshots
+from pipewarden_water.epanet.snapshots import SnapshotSolver
 
 
 @attrs.frozen(eq=False, repr=False)
 class Snapshot:
     """A steady state, with what it was solved for."""
 
-    _snapshots: Snapshots
+    _snapshots: SnapshotSolver
     _state: HydraulicState
     _boundary: Boundary
     _resistances: pw.Array | None
