@@ -112,7 +112,7 @@ def _quiet_table(title: str, records: int, first_seed: int, **events: Any) -> No
 
 def false_alarms() -> None:
     """Count the leak-free records that have any finding."""
-    _quiet_table("Leak-free records with an alarm", 21, 40_000)
+    _quiet_table("Leak-free records with an alarm", 21, 50_000)
 
 
 def rise() -> None:

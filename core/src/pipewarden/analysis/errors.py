@@ -16,7 +16,7 @@ from pipewarden.analysis.scatter import DailyScatter, row_noise
 from pipewarden.analysis.snapshots import known_mean
 
 # These three describe the ten measured districts of Alvisi et al. (2025) in 2021.
-_DRIFT = 0.6  # of the day-to-day scatter: how far a week's mean drifts from the weeks before
+_DRIFT = 0.6  # of the scatter between like days: how far a week drifts from the weeks before
 _ALL_DAY = 0.6  # the share of a day's error that all of its hours have in common
 _FORGETTING = 3 * HOUR  # of the rest
 

@@ -15,7 +15,7 @@ from pipewarden.analysis.priors import flat
 from pipewarden.analysis.thresholds import SearchSize
 
 _SCALES = np.array([0.25, 0.5, 1.0, 2.0, 4.0, 8.0, 16.0, 32.0, 64.0])  # of the drift's variance
-_TAIL = 12.0  # degrees of freedom of the Student distribution that these scales add up to
+_TAIL = 6.0  # degrees of freedom of the Student distribution that these scales add up to
 _RISE = 0.05  # the chance that all consumption shifts between two periods by about a demand error
 _ONE_SCALE = 0.1  # the weight of the other residuals: each pattern has a tail of its own too
 

@@ -11,7 +11,7 @@ from pipewarden.analysis.residuals import Residuals
 from pipewarden.analysis.snapshots import known_mean
 from pipewarden.figures import Table
 
-_SAMPLED_SNAPSHOTS = 8  # at each operating point
+_SAMPLED_SNAPSHOTS = 4  # at each operating point
 _NOISE_SIGMAS = 5.0  # a misfit within this is as good as the sensor allows
 _EXPLAINED = 0.8  # of a sensor's swing: a model that misses by more explains little of it
 _ROUNDING = 0.01  # sigmas: what is left of the only inlet's misfit once demands follow it

@@ -18,6 +18,7 @@ _SLOTS = 6  # of four hours, which is about how long the night's minimum lasts
 _MOST_POINTS = 16
 _MOST_VALUES = 450  # points times measurements: a test's cost grows with the cube of this
 _MOST_SLOT_VALUES = 1000  # the time of day matters most, so it may cost more
+_FEWEST_DAYS = 3  # of each kind, for its mean to leave most of the scatter to be seen
 _FEWEST_SNAPSHOTS = 8  # of an operating point in the baseline, for its mean to be worth having
 
 
@@ -26,13 +27,15 @@ class OperatingPoints:
     """The operating point and the day of each snapshot, and each point's time of day in seconds.
 
     A day begins with the night's minimum, and days are counted from 0 through all records. `counts`
-    holds the rows in each snapshot, by which means are weighted.
+    holds the rows in each snapshot, by which means are weighted, and `weekend` marks Saturdays and
+    Sundays.
     """
 
     of_snapshot: Indices
     days: Indices
     clock: Array
     counts: Indices
+    weekend: Mask
 
     @classmethod
     def of(
@@ -65,10 +68,11 @@ class OperatingPoints:
                 break
             points[(points == point) & states[:, switch]] = len(clock)
             clock.append(clock[point])
+        weekend = snapshots.wall_times // DAY % 7 >= 5
         days = np.unique(
             np.column_stack([snapshots.part, elapsed // DAY]), axis=0, return_inverse=True
         )
-        return cls(points, days[1].ravel(), np.array(clock), snapshots.counts)
+        return cls(points, days[1].ravel(), np.array(clock), snapshots.counts, weekend)
 
     def __len__(self) -> int:
         return len(self.clock)
@@ -81,6 +85,19 @@ class OperatingPoints:
     def means(self, values: Array, among: Mask) -> Array:
         """Average the values of these snapshots at each point; NaN where a point has none."""
         return weighted_means(self.weights(among), values)
+
+    def usual(self, values: Array, reference: Mask) -> Array:
+        """Return for each snapshot the `reference` period's mean at its point, on its kind of day.
+
+        Weekends count apart only at the points that have several days of each kind.
+        """
+        kinds = [reference & ~self.weekend, reference & self.weekend]
+        days = [np.unique((self.days * len(self) + self.of_snapshot)[kind]) for kind in kinds]
+        fewest = np.min([np.bincount(own % len(self), minlength=len(self)) for own in days], axis=0)
+        means = np.array([self.means(values, kind) for kind in kinds])
+        apart = (fewest >= _FEWEST_DAYS)[:, None] & np.isfinite(means).all(axis=0)
+        means = np.where(apart, means, self.means(values, reference))
+        return np.asarray(means[self.weekend * 1, self.of_snapshot])
 
     def samples(self, among: Mask, most: int) -> list[Indices]:
         """Pick up to `most` of these snapshots at each point, spread over time; else any there."""

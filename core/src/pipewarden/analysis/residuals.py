@@ -105,13 +105,14 @@ class Residuals:
                 clock[reference], model.drawn[reference], usual[reference]
             )
             usual = course.at(clock, usual)
+            usual += np.nan_to_num(points.usual(model.drawn - usual, reference))
         surplus, at = model.drawn - usual, points.of_snapshot
         normal = predicted - np.einsum("tkd,td->tk", jacobian.consumption[at], surplus)
         noise = np.linalg.norm(jacobian.sensor * roles.sigmas, axis=2).max(axis=0)
         odd = odd_snapshots(measured - normal, noise, snapshots, points, judged)
         measured[odd] = np.nan
         if learnt:
-            normal += points.means(measured - normal, reference)[at]
+            normal += points.usual(measured - normal, reference)
         elif model.resistances is not None:
             normal -= (jacobian.resistance @ np.log(model.resistances))[at]
         if np.isnan(measured - normal)[judged].all():
