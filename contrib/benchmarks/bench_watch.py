@@ -283,7 +283,7 @@ def _fleet(folder: Path, lose: bool = False, **where: Any) -> tuple[float, list[
 
 
 def _write_fleet(folder: Path) -> None:
-    frame, rng = _suburb(folder), np.random.default_rng(0)
+    frame, rng = _suburb(folder).loc[:"2025-03-30"], np.random.default_rng(0)
     lines = ["format = 1", "[defaults]", 'network = "suburb.inp"', 'sensors = "sensors.csv"']
     lines += [
         'readings = "{name}.csv"',
@@ -297,7 +297,7 @@ def _write_fleet(folder: Path) -> None:
 
 
 def fleet() -> None:
-    """Run 50 sites of ten weeks each on one worker and on two. This needs two free cores."""
+    """Run 50 sites of four weeks each on one worker and on two. This needs two free cores."""
     with _folder() as folder:
         _write_fleet(folder)
         (one, events, _), (two, again, _) = (_fleet(folder, workers=n) for n in (1, 2))
