@@ -2,6 +2,7 @@
 
 from pipewarden.analysis.balance import District, districts
 from pipewarden.analysis.calibration import calibrated
+from pipewarden.analysis.changes import cusum, regression
 from pipewarden.analysis.consumption import (
     UsualConsumption,
     with_balances,
@@ -62,6 +63,7 @@ __all__ = [
     "UsualConsumption",
     "bridge_gaps",
     "calibrated",
+    "cusum",
     "demand_groups",
     "districts",
     "find_episodes",
@@ -76,6 +78,7 @@ __all__ = [
     "merge_episodes",
     "poor_fit",
     "regions",
+    "regression",
     "running",
     "runs",
     "sensor_fits",
