@@ -1,7 +1,7 @@
 """One line that checks a method against the contract of its role.
 
 def test_contract():
-    check_method(MyDetector)
+    check_method(MyDetector, finds="leak")
 """
 
 from __future__ import annotations
@@ -11,8 +11,9 @@ from typing import Any
 
 from pipewarden._kernel.network import Network
 from pipewarden._kernel.registry import method as _installed
+from pipewarden._kernel.results import Result
 from pipewarden._kernel.roles import Method
-from pipewarden._testkit import detectors, methods, others
+from pipewarden._testkit import detectors, finding, methods, others
 from pipewarden._testkit.bench import Bench, Breach
 from pipewarden._testkit.resuming import check_resuming
 
@@ -22,18 +23,26 @@ _CHECKS = {"detector": detectors.CHECKS, **others.CHECKS}
 
 
 class ContractError(AssertionError):
-    """A method breaks its contract; `failures` has the reason for each check that failed."""
+    """A method breaks its contract; `failures` has the reason for each check that failed.
 
-    def __init__(self, name: str, failures: dict[str, str]) -> None:
+    `results` has a detector's `Result` for each seed that a failed count names. Its `case` holds
+    the readings, and its `to_html` draws them.
+    """
+
+    def __init__(
+        self, name: str, failures: dict[str, str], results: dict[int, Result] | None = None
+    ) -> None:
         lines = (f"\n  {check}: {reason}" for check, reason in failures.items())
         super().__init__(f"{name} breaks its contract:{''.join(lines)}")
         self.failures = failures
+        self.results = results or {}
 
 
 def check_method(
     method: str | Method | type[Method],
     network: Network | str | os.PathLike[str] | None = None,
     *,
+    finds: str | None = None,
     trials: int = 40,
     baseline: str | float | None = None,
     budget: int | None = 3,
@@ -48,6 +57,11 @@ def check_method(
 
     A detector's false alarms are counted in `trials` healthy records, with `pfa` set so that one in
     ten may raise an alarm. An honest detector fails that count once in a thousand seeds.
+
+    With `finds`, a kind of finding such as `"leak"`, a detector must also be of use. The model is
+    then wrong and the demands wander. It must report an obvious event in six of eight records, with
+    a sane size and place if it gives them, and explain a `pfa` of `None` in a warning. The kit
+    makes up leaks in networks and biased sensors; any other event must be given.
     """
     __tracebackhide__ = True
     if isinstance(method, str):
@@ -59,14 +73,17 @@ def check_method(
         except TypeError as error:
             raise ContractError(kind.__name__, {"options": str(error)}) from None
     assert isinstance(method, Method)
-    bench = Bench(method, network, trials, baseline, budget, simulation)
-    failures = {}
-    for check in (*methods.CHECKS, *_CHECKS[method.role]):
+    bench = Bench(method, network, trials, baseline, budget, simulation, finds)
+    if finds is not None:
+        finding.require_events(bench)
+    failures, results = {}, dict[int, Result]()
+    for check in (*methods.CHECKS, *_CHECKS[method.role], *(finding.CHECKS if finds else ())):
         try:
             check(bench)
         except Breach as breach:
             failures[check.__name__] = str(breach)
+            results |= breach.results
         except Exception as error:
             failures[check.__name__] = f"raised {type(error).__name__}: {error}"
     if failures:
-        raise ContractError(getattr(method, "name", type(method).__name__), failures)
+        raise ContractError(getattr(method, "name", type(method).__name__), failures, results)

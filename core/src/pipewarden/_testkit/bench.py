@@ -15,21 +15,30 @@ import attrs
 import numpy as np
 
 from pipewarden._api.loading import load_network, load_sensors, readers_for
-from pipewarden._api.simulating import simulate
+from pipewarden._api.simulating import _clock, simulate
 from pipewarden._kernel.channel import Channel
 from pipewarden._kernel.errors import InputError
 from pipewarden._kernel.network import Network
 from pipewarden._kernel.readings import Readings
 from pipewarden._kernel.registry import registry
+from pipewarden._kernel.results import Result
 from pipewarden._kernel.roles import Method, Sensor
-from pipewarden._kernel.scenario import Leak, SensorFault
-from pipewarden.capabilities import Graph, Simulation, SinglePipe, SteadyState
+from pipewarden._kernel.scenario import DemandShift, Leak, SensorFault
+from pipewarden.capabilities import Consumers, Graph, Simulation, SinglePipe, SteadyState
 
 _EVENTS = ("leaks", "valves", "faults")
+_FIELD_ERRORS = {"model_error": 0.1, "demand_noise": 0.1}
+_DAY = 86_400.0
+_DAILY_SCATTER = 0.04  # of the whole consumption: weather and holidays move everyone together
+_DRIFT = 0.6  # of that scatter, from the baseline to the record, as in Alvisi et al. (2025)
 
 
 class Breach(Exception):
-    """One check failed."""
+    """One check failed; `results` has what a detector answered in the failed trials, by seed."""
+
+    def __init__(self, reason: str, results: Mapping[int, Result] | None = None) -> None:
+        super().__init__(reason)
+        self.results = results or {}
 
 
 def require(condition: object, reason: str) -> None:
@@ -61,6 +70,7 @@ class Bench:
     baseline: str | float | None
     budget: int | None
     simulation: Mapping[str, Any]
+    finds: str | None = None
 
     @cached_property
     def _setup(self) -> tuple[Network, tuple[Channel, ...] | None]:
@@ -89,10 +99,31 @@ class Bench:
         """The network to run on."""
         return self._setup[0]
 
+    @property
+    def events(self) -> dict[str, Any]:
+        """The leaks, valves and faults that were given for the faulty record."""
+        return {key: self.simulation[key] for key in _EVENTS if key in self.simulation}
+
     def _simulated(self, seed: int, **changes: Any) -> Readings:
         settings = {key: value for key, value in self.simulation.items() if key not in _EVENTS}
         settings = {"sensors": self._setup[1], **settings, **changes}
+        if self.finds:
+            settings = self._field_conditions(seed, settings) | settings
         return simulate(self.network, **settings, seed=seed)
+
+    def _field_conditions(self, seed: int, settings: Mapping[str, Any]) -> dict[str, Any]:
+        """Return a wrong model and wandering demands, whose total moves by the day and drifts."""
+        network = self.network
+        if not isinstance(network, Consumers) or settings.get("inflows") is not None:
+            return dict(_FIELD_ERRORS)
+        start, duration, step = (settings.get(key) for key in ("start", "duration", "step"))
+        times = _clock(network, start, duration, step, width=1).times
+        rng = np.random.default_rng([seed, 5])
+        starts = np.arange(times[0], times[-1] + 1, _DAY)
+        drift = 0.0 if settings.get("quiet") else _DRIFT * rng.standard_normal()
+        shares = _DAILY_SCATTER * (drift + rng.standard_normal(len(starts)))
+        shifts = [DemandShift(s, at, at + _DAY) for s, at in zip(shares, starts, strict=True)]
+        return _FIELD_ERRORS | {"demand_shifts": shifts}
 
     def records(self, trial: int, **events: Any) -> tuple[Readings, Readings]:
         """Return a record to judge, and the baseline that comes before it."""
@@ -109,8 +140,8 @@ class Bench:
     @cached_property
     def faulty(self) -> tuple[Readings, Readings]:
         """A record with the given events, or else a leak and a biased sensor, and its baseline."""
-        if events := {key: self.simulation[key] for key in _EVENTS if key in self.simulation}:
-            return self.records(0, **events)
+        if self.events:
+            return self.records(0, **self.events)
         record, network = self.healthy[0], self.network
         onset, channel = record.times[len(record) // 3], record.channels[-1]
         faults = [SensorFault(channel.id, "bias", 50 * (channel.sigma or 0), onset)]

@@ -15,9 +15,10 @@ from pipewarden._kernel.clock import to_seconds
 from pipewarden._kernel.readings import Readings
 from pipewarden._kernel.results import Finding, Result
 from pipewarden._kernel.tasks import DEFAULT_PFA
-from pipewarden._testkit.bench import Bench, require
+from pipewarden._testkit.bench import Bench, Breach, require
 
 _ALARM_SHARE = 0.1
+_UNPROMISED_SHARE = 0.2  # of healthy records: with more alarms, a detection would mean little
 _SIGNIFICANCE = 0.001
 
 
@@ -25,6 +26,16 @@ def _judge(
     bench: Bench, records: tuple[Readings, Readings], pfa: float = DEFAULT_PFA, seed: int = 0
 ) -> Result:
     return detect(bench.network, records[0], bench.method, baseline=records[1], pfa=pfa, seed=seed)
+
+
+def judge_trial(
+    bench: Bench, seed: int, records: tuple[Readings, Readings], pfa: float = DEFAULT_PFA
+) -> Result:
+    """Run the detector on the records of one seed, and name that seed if it breaks down."""
+    try:
+        return _judge(bench, records, pfa, seed)
+    except Exception as error:
+        raise Breach(f"raised {type(error).__name__}: {error} (seed {seed})") from error
 
 
 def _check_finding(bench: Bench, finding: Finding, readings: Readings) -> None:
@@ -114,17 +125,21 @@ def false_alarm_rate(bench: Bench) -> None:
     pfa = min(_ALARM_SHARE / calls, 0.5) if calls else 0.5
     # The sum of the daily chances bounds the chance over the record, however they depend.
     allowed = calls * -np.log1p(-pfa) if calls < 1 else calls * pfa
-    alarms = 0
-    for trial in range(1, bench.trials + 1):
-        result = _judge(bench, bench.records(trial), pfa, trial)
+    alarms, promise = {}, f"pfa={pfa:.3g} allows"
+    for seed in range(1, bench.trials + 1):
+        result = judge_trial(bench, seed, bench.records(seed), pfa)
         if result.pfa is None:
-            return
-        alarms += result.alarm
-    require(
-        binom.sf(alarms - 1, bench.trials, allowed) >= _SIGNIFICANCE,
-        f"{alarms} of {bench.trials} healthy records raised an alarm, where pfa={pfa:.3g} allows "
-        f"about {allowed * bench.trials:.1f}.",
-    )
+            if not bench.finds:
+                return
+            allowed, promise = _UNPROMISED_SHARE, "even a detector with pfa=None is allowed only"
+        if result.alarm:
+            alarms[seed] = result
+    if binom.sf(len(alarms) - 1, bench.trials, allowed) < _SIGNIFICANCE:
+        raise Breach(
+            f"{len(alarms)} of {bench.trials} healthy records raised an alarm, where {promise} "
+            f"about {allowed * bench.trials:.1f}. Their seeds: {', '.join(map(str, alarms))}.",
+            alarms,
+        )
 
 
 CHECKS = (valid_result, same_seed_same_answer, inputs_untouched, gaps, causality, false_alarm_rate)
