@@ -6,20 +6,20 @@ A part stands between `<!-- KIND: ARGUMENT -->` and `<!-- end -->`.
 from __future__ import annotations
 
 import importlib
-import inspect
 import re
-from collections.abc import Callable, Iterable, Iterator, Sequence
+import textwrap
+from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any
-
-import attrs
+from types import ModuleType
 
 import pipewarden as pw
 from pipewarden._cli.listing import describe
 from pipewarden._kernel.errors import in_words
 
 ROOT = Path(__file__).resolve().parent.parent
-_PART = re.compile(r"(<!-- (options|pairs|api):? ?([\w. -]*?) -->\n).*?(<!-- end -->)", re.S)
+_PART = re.compile(
+    r"(<!-- (options|pairs|api|source):? ?([\w./ -]*?) -->\n).*?(<!-- end -->)", re.S
+)
 
 
 def pages() -> list[Path]:
@@ -74,57 +74,26 @@ def _pairs(_: str) -> str:
     return _table(["Method", "Role", "Needs", *(f"`{name}`" for name in models)], rows)
 
 
-def _call(name: str, function: Callable[..., object]) -> str:
-    parameters = [
-        parameter.replace(annotation=parameter.empty)
-        for parameter in inspect.signature(function).parameters.values()
-        if parameter.name not in ("self", "cls") and not parameter.name.startswith("_")
-    ]
-    return f"{name}{inspect.Signature(parameters)}".replace("=NOTHING", "=...")
-
-
-def _members(name: str, kind: type) -> Iterator[list[str]]:
-    # The table that plugins get has most of its members from a private class.
-    bases = [
-        base
-        for base in getattr(kind, "__bases__", ())
-        if base.__module__.startswith("pipewarden._tables")
-    ]
-    for key, member in [item for owner in (*bases, kind) for item in vars(owner).items()]:
-        if not key.startswith("_") and not inspect.ismemberdescriptor(member):
-            if inspect.isfunction(member):
-                yield [f"`{_call(f'{name}.{key}', member)}`", _summary(member)]
-            elif hasattr(member, "__get__"):
-                yield [f"`{name}.{key}`", _summary(member)]
-
-
-def _summary(item: object) -> str:
-    return (inspect.getdoc(item) or "").partition("\n")[0]
+def public_names(argument: str) -> tuple[ModuleType, list[str]]:
+    """Return the module that an `api` part names, and the names after it or else its `__all__`."""
+    path, *names = argument.split()
+    module = importlib.import_module(path)
+    if missing := [name for name in names if not hasattr(module, name)]:
+        raise AttributeError(f"{path} has no {', '.join(missing)}.")
+    return module, names or list(module.__all__)
 
 
 def _api(argument: str) -> str:
-    """List a module's `__all__`, or the names given after the module."""
-    path, *names = argument.split()
-    module, rows, constants = importlib.import_module(path), [], []
-    for name in names or module.__all__:
-        item: Any = getattr(module, name)
-        if not getattr(item, "__module__", "").startswith("pipewarden"):
-            constants.append(f"`{name}`")
-        elif inspect.isfunction(item):
-            rows.append([f"`{_call(name, item)}`", _summary(item)])
-        else:
-            fields = (
-                [f.name for f in attrs.fields(item) if f.name[0] != "_"] if attrs.has(item) else []
-            )
-            listing = f" Fields: {', '.join(f'`{field}`' for field in fields)}." if fields else ""
-            rows += [[f"**`{name}`**", _summary(item) + listing], *_members(name, item)]
-    also = f"\nConstants and types: {', '.join(constants)}.\n" if constants else ""
-    return _table(["Name", "What it is"], rows) + also
+    return textwrap.fill(", ".join(f"`{name}`" for name in public_names(argument)[1]), 110) + "\n"
+
+
+def _source(path: str) -> str:
+    return f"```python\n{(ROOT / path).read_text('utf-8')}```\n"
 
 
 def refreshed(text: str) -> str:
     """Return a page with its generated parts up to date."""
-    makers = {"options": _options, "pairs": _pairs, "api": _api}
+    makers = {"options": _options, "pairs": _pairs, "api": _api, "source": _source}
     return _PART.sub(lambda part: f"{part[1]}{makers[part[2]](part[3])}{part[4]}", text)
 
 
