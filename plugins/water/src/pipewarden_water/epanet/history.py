@@ -21,7 +21,7 @@ import pipewarden as pw
 from pipewarden.capabilities import SteadyState
 from pipewarden.capabilities.operations import FULLY_OPEN
 from pipewarden.capabilities.steady_state import Demands
-from pipewarden_water.epanet.boundary import NOISE_BAND, Boundary
+from pipewarden_water.epanet.boundary import NOISE_BAND, Boundary, boundary_of
 from pipewarden_water.epanet.codes import Mode
 from pipewarden_water.epanet.controls import CLOSED, Command, Commands, Controller, Ranges, Variable
 from pipewarden_water.epanet.model import Model
@@ -39,9 +39,10 @@ _LOADS = np.linspace(-0.6, 0.6, 121)
 _LOAD_STEP = 0.1
 # By this log-likelihood for each reading tried, another state must beat the one the controls give.
 _MARGIN = 2.0
+_DECISIVE = 3 * _MARGIN
 # The noise, as a share of its largest reading, of a sensor that states none.
 _DEFAULT_NOISE = 1e-3
-_NEVER = 1e9  # s, the time in which a tank fills that is not filling
+_NEVER = 1e9  # Stands for infinity: the fill time of a draining tank, the cost of no solution.
 
 _Missing: TypeAlias = Mapping[Controller, Mapping[pw.Channel, int]]
 """The channels that each controller lacks, with the number of the link among its own."""
@@ -125,7 +126,14 @@ class _Evidence:
             most = np.maximum(high, np.append(np.nan, high[:-1])) + noise
             # Only a level is acted on at once. What a solve gives may have changed too lately.
             stored = variable[0] == "head" and variable[1] in model.tanks
-            spans = {"read": (low, high), "between": (least - reach, most + reach)}
+            if stored:
+                # A level moves about as fast as in the steps before and after.
+                steps = np.nan_to_num(np.abs(np.diff(low, prepend=np.nan)), nan=reach)
+                nearby = np.maximum(np.append(reach, steps[:-1]), np.append(steps[1:], reach))
+                spare = np.minimum(reach, nearby)
+            else:
+                spare = np.full(len(low), reach)
+            spans = {"read": (low, high), "between": (least - spare, most + spare)}
             spans["acted on"] = (low - noise, high + noise) if stored else (least, most)
             for name, span in spans.items():
                 self._ranges[name][variable] = np.column_stack(span).tolist()
@@ -165,6 +173,7 @@ class _Fit:
 
     def __init__(self, network: SteadyState, model: Model, readings: pw.Readings) -> None:
         self._network, self._times = network, network.model_times(readings)
+        self._per_load: dict[int, pw.Array] = {}
         self._demands = network.expected_demands(self._times)
         self._given = readings.select(network.boundary_channels(readings.channels))
         known = {*model.units.si} - {"status", "setting", "speed"}
@@ -189,29 +198,40 @@ class _Fit:
         self._onward[:-1, len(tests.channels) :] = self._values[1:, len(tests.channels) :]
         self._sigmas = np.where(np.array(sigmas) > 0, sigmas, np.inf)
 
-    def cost(self, rows: Sequence[int], states: Mapping[pw.Channel, float]) -> float:
-        """Return the mean negative log-likelihood at the best total demand.
+    def _read(self, row: int, load: float, boundary: Mapping[pw.Channel, float]) -> pw.Array:
+        demands, time = self._demands.at(row) * load, self._times[row]
+        return self._network.solve(demands, time=time, boundary=boundary).read(self._channels)
+
+    def cost(self, row: int, states: Mapping[pw.Channel, float]) -> float:
+        """Return the negative log-likelihood at the best total demand.
 
         Errors are taken as Cauchy, so that a sensor which the model never fits has little say.
         """
-        costs = []
-        for row in rows:
-            boundary = {**dict(zip(self._given.channels, self._given.values[row], strict=True))}
-            boundary |= states
-            try:
-                usual, raised = (
-                    self._network.solve(
-                        self._demands.at(row) * load, time=self._times[row], boundary=boundary
-                    ).read(self._channels)
-                    for load in (1.0, 1.0 + _LOAD_STEP)
-                )
-            except pw.SolveError:
-                return math.inf
-            expected = usual + _LOADS[:, None] * (raised - usual) / _LOAD_STEP
-            errors = np.fmin(abs(self._values[row] - expected), abs(self._onward[row] - expected))
-            misfit = np.nansum(np.log1p((errors / self._sigmas) ** 2), axis=1)
-            costs.append(np.min(misfit + (_LOADS / _LOAD_SPREAD) ** 2 / 2))
-        return float(np.mean(costs))
+        boundary = dict(zip(self._given.channels, self._given.values[row].tolist(), strict=True))
+        boundary |= states
+        try:
+            usual = self._read(row, 1.0, boundary)
+            # The response to more demand is much the same in every state, and is found once.
+            if row not in self._per_load:
+                raised = self._read(row, 1.0 + _LOAD_STEP, boundary)
+                self._per_load[row] = (raised - usual) / _LOAD_STEP
+        except pw.SolveError:
+            return _NEVER
+        expected = usual + _LOADS[:, None] * self._per_load[row]
+        errors = np.fmin(abs(self._values[row] - expected), abs(self._onward[row] - expected))
+        misfit = np.nansum(np.log1p((errors / self._sigmas) ** 2), axis=1)
+        return float(np.min(misfit + (_LOADS / _LOAD_SPREAD) ** 2 / 2))
+
+    def prefers(
+        self, rows: Sequence[int], new: Mapping[pw.Channel, float], old: Mapping[pw.Channel, float]
+    ) -> bool:
+        """Tell whether the new states fit clearly better. A decisive middle row spares the rest."""
+        gains = []
+        for row in sorted(rows, key=lambda row: row != rows[len(rows) // 2]) if new != old else ():
+            gains.append(self.cost(row, old) - self.cost(row, new))
+            if abs(gains[0]) > _DECISIVE:
+                break
+        return sum(gains) > _MARGIN * len(gains)
 
 
 def _missing_channels(
@@ -270,10 +290,8 @@ def _by_the_clock(
         for table in tables[1 if rows[0] == 0 else 2 :]:
             if differing := [row for row in rows if table[row] != chosen[row]]:
                 tried = _spread(differing, _ROWS_OF_CYCLE)
-                gains = [
-                    fit.cost([row], chosen[row]) - fit.cost([row], table[row]) for row in tried
-                ]
-                if np.mean(np.nan_to_num(gains, posinf=_NEVER, neginf=-_NEVER)) > _MARGIN:
+                gains = [fit.cost(row, chosen[row]) - fit.cost(row, table[row]) for row in tried]
+                if np.mean(gains) > _MARGIN:
                     chosen[rows[0] : rows[-1] + 1] = table[rows[0] : rows[-1] + 1]
     return np.array([list(row.values()) for row in chosen])
 
@@ -313,14 +331,12 @@ def _most_likely(
             )
             chosen[controller] = next(s for s in options if s in possible[controller])
         tried = _spread(range(first, end), _ROWS_TRIED)
-        least = None
         for controller in missing:
             for state in controller.states:
-                trial = chosen | {controller: state}
-                if state in possible[controller] and as_readings(trial) != as_readings(chosen):
-                    least = fit.cost(tried, as_readings(chosen)) if least is None else least
-                    if (cost := fit.cost(tried, as_readings(trial))) < least - _MARGIN:
-                        chosen, least = trial, cost
+                if state in possible[controller] and state != chosen[controller]:
+                    trial = chosen | {controller: state}
+                    if fit.prefers(tried, as_readings(trial), as_readings(chosen)):
+                        chosen = trial
         values[first:end] = list(as_readings(chosen).values())
     return values
 
@@ -341,8 +357,8 @@ def link_states(
     waiting = [c for c in model.controllers if spoken_for.isdisjoint(c.links)]
     while waiting and len(readings):
         given = readings.select(network.boundary_channels(readings.channels))
-        rows = (dict(zip(given.channels, row, strict=True)) for row in given.values.tolist())
-        boundaries = [snapshots.boundary(row) for row in rows]
+        roles = snapshots.roles(given.channels)
+        boundaries = [boundary_of(model, roles, row) for row in given.values.tolist()]
         tracks = _tracks(model, readings, boundaries, {v for c in waiting for v in c.variables})
         # A snapshot has only the file's own run to go by for a level without a gauge.
         ungauged = {("head", node) for node in model.tanks} - tracks.keys()

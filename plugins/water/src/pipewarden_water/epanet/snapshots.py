@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import threading
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
 
 import attrs
@@ -44,6 +44,7 @@ class SnapshotSolver(threading.local):
         self._own_run = OwnRun(model)
         self._locate = functools.lru_cache(32)(functools.partial(locate, model))
         self._roles: dict[pw.Channel, BoundaryRole] = {}
+        self._last: tuple[tuple[pw.Channel, ...], list[BoundaryRole]] = (), []
         self._levels: dict[int, float] = {}
         self._sunk: set[int] = set()
 
@@ -73,8 +74,14 @@ class SnapshotSolver(threading.local):
 
     def boundary(self, readings: Mapping[pw.Channel, float]) -> Boundary:
         """Return what these readings set."""
-        roles = [self._roles.get(channel) or self._role(channel) for channel in readings]
-        return boundary_of(self.model, roles, [float(reading) for reading in readings.values()])
+        return boundary_of(self.model, self.roles(readings), list(map(float, readings.values())))
+
+    def roles(self, channels: Iterable[pw.Channel]) -> list[BoundaryRole]:
+        """Return what each of these sensors sets."""
+        # Hashing every channel would cost more than the rest; comparing identical ones is free.
+        if (channels := tuple(channels)) != self._last[0]:
+            self._last = channels, [self._roles.get(c) or self._role(c) for c in channels]
+        return self._last[1]
 
     def _role(self, channel: pw.Channel) -> BoundaryRole:
         role = role_of(self.model, self.pumps, channel)
