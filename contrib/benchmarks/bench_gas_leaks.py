@@ -20,8 +20,8 @@ _BALANCE_THRESHOLD = 5.0
 """Standard deviations; about what the detector asks at the default `pfa`."""
 
 
-def _imbalances(line: SimulatedLine, readings: pw.Readings) -> pw.Array:
-    """Return inflow less outflow less the gain in line pack, over each window up to each row.
+def _balance(line: SimulatedLine, readings: pw.Readings) -> pw.Array:
+    """Return inflow less outflow, and the gain in line pack, over each window up to each row.
 
     The line pack comes from the gauges' mean pressure and the model's temperature. Each end of a
     window is averaged over a third of it, against the gauges' noise.
@@ -34,41 +34,53 @@ def _imbalances(line: SimulatedLine, readings: pw.Readings) -> pw.Array:
     usual = float(pressure[0])
     temperature = float(pipe.rough_profiles(*line.model.schedule[0, 1:])[2].mean())
     slope = pipe.gas.density(usual + 1, temperature) - pipe.gas.density(usual, temperature)
-    lost = np.cumsum(readings[meters[0]] - readings[meters[-1]]) * readings.step
-    lost -= slope * pipe.area * pipe.length * (pressure - usual)
-    rates = np.full((len(_WINDOWS), len(times)), np.nan)
-    for rate, rows in zip(rates, np.ceil(_WINDOWS / readings.step).astype(int), strict=True):
+    metered = np.cumsum(readings[meters[0]] - readings[meters[-1]]) * readings.step
+    packed = slope * pipe.area * pipe.length * (pressure - usual)
+    rates = np.full((2, len(_WINDOWS), len(times)), np.nan)
+    for k, rows in enumerate(np.ceil(_WINDOWS / readings.step).astype(int)):
         ends = max(rows // 3, 1)
-        mean = np.convolve(lost, np.ones(ends) / ends, "valid")
-        if len(mean) > rows:
-            rate[rows + ends - 1 :] = (mean[rows:] - mean[:-rows]) / (rows * readings.step)
+        for rate, mass in zip(rates[:, k], (metered, packed), strict=True):
+            mean = np.convolve(mass, np.ones(ends) / ends, "valid")
+            if len(mean) > rows:
+                rate[rows + ends - 1 :] = (mean[rows:] - mean[:-rows]) / (rows * readings.step)
     return rates
 
 
-def _balance_alarms(line: SimulatedLine, readings: pw.Readings, normal: pw.Readings) -> pw.Array:
-    """Return the times of a plain balance's alarms. It learns its scatter on a leak-free day."""
-    scatter = np.sqrt(np.nanmean(_imbalances(line, normal) ** 2, axis=1, keepdims=True))
-    over = _imbalances(line, readings) > _BALANCE_THRESHOLD * scatter
+def _balance_alarms(
+    line: SimulatedLine, readings: pw.Readings, normal: pw.Readings, tuned: bool = False
+) -> pw.Array:
+    """Return the times of a balance's alarms.
+
+    It learns its scatter on a leak-free day and, if `tuned`, a factor on each window's line pack.
+    """
+    metered, packed = _balance(line, normal)
+    factor = np.ones((len(_WINDOWS), 1))
+    if tuned:
+        factor[:, 0] = np.nansum(metered * packed, axis=1) / np.nansum(packed**2, axis=1)
+    scatter = np.sqrt(np.nanmean((metered - factor * packed) ** 2, axis=1, keepdims=True))
+    metered, packed = _balance(line, readings)
+    over = metered - factor * packed > _BALANCE_THRESHOLD * scatter
     return np.asarray(readings.times[over.any(axis=0)])
 
 
-def _delay(alarms: list[float] | pw.Array, leak: pw.Leak) -> float:
+def _delay(alarms: pw.Array, leak: pw.Leak) -> float:
     """Return the minutes from the onset to the first alarm after it."""
     return (min((t for t in alarms if t >= leak.start), default=np.inf) - leak.start) / 60
 
 
 def _trial(
     line: SimulatedLine, share: float, hours: float, rng: np.random.Generator
-) -> tuple[pw.Leak, pw.Result, float, float]:
-    """Open a leak anywhere, 2 to 8 hours in. Return the delay of both methods as well."""
+) -> tuple[pw.Leak, pw.Result, list[float]]:
+    """Open a leak anywhere, 2 to 8 hours in. Return the delays of innovation and both balances."""
     flow = share * float(line.truth["m0"].mean())
     start = line.truth.times[0] + rng.uniform(2, 8) * _HOUR
     leak = pw.Leak(str(rng.uniform(0, line.model.length)), flow=flow, start=start)
     readings = line.with_leak(leak, start + hours * _HOUR).readings(rng)
     result = pw.detect(line.model, readings)
     alarms = [f.detected for f in result.findings if f.kind == "leak"]
-    plain = _balance_alarms(line, readings, line.readings(rng))
-    return leak, result, _delay(np.array(alarms), leak), _delay(plain, leak)
+    normal = line.readings(rng)
+    balances = (_balance_alarms(line, readings, normal, tuned) for tuned in (False, True))
+    return leak, result, [_delay(times, leak) for times in (np.array(alarms), *balances)]
 
 
 def reference_case() -> None:
@@ -91,7 +103,7 @@ def random_pipelines() -> None:
     trials, false = [], np.zeros(3, dtype=np.intp)
     for seed in SEEDS:
         line, rng = random_line(seed, hours=24), np.random.default_rng([seed, 17])
-        leak, result, delay, plain = _trial(line, 0.02, 4, rng)
+        leak, result, (delay, plain, _) = _trial(line, 0.02, 4, rng)
         found = [f for f in result.findings if f.kind == "leak"]
         low, high = found[0].details["interval_m"] if found else (np.nan, np.nan)
         size = (found[0].size or 0) / (leak.flow or 1) if found else np.nan
@@ -137,11 +149,11 @@ def sensitivity() -> None:
     line, rows = paper_line(dense=False), []
     for share in _SIZES:
         rng = np.random.default_rng(round(1e4 * share))
-        delays = np.array([_trial(line, share, 0.06 / share, rng)[2:] for _ in range(_RUNS)])
-        median, late = np.sort(delays, axis=0)[[_RUNS // 2, _RUNS - 1 - _RUNS // 10]]
-        rows.append((100 * share, median[0], late[0], median[1], late[1]))
-    columns = ["Leak, %", "innovation, median", "9 in 10", "Balance, median", "9 in 10"]
-    show("Minutes to the alarm", columns, rows)
+        delays = np.array([_trial(line, share, max(0.06 / share, 3), rng)[2] for _ in range(_RUNS)])
+        ranked = np.sort(delays, axis=0)[[_RUNS // 2, _RUNS - 1 - _RUNS // 10]]
+        rows.append((100 * share, *(f"{median:.0f} / {late:.0f}" for median, late in ranked.T)))
+    columns = ["Leak, %", "innovation", "Line-pack balance", "Tuned balance"]
+    show("Minutes to the alarm: the median, and nine in ten", columns, rows)
     print(pw.detect(line.model, line.readings(np.random.default_rng(0))).note)
 
 

@@ -16,7 +16,7 @@ from plain_bank import filterpy_filter, plain_bank
 RUNS = 30
 _OUTLIER_RATE = 0.0009
 """Leaves room under 0.0015 for the healthy readings that findings cover at their edges."""
-_PIPELINES, _FIVE_SIGMA_RUNS = 20, 30
+_PIPELINES, _FIVE_SIGMA_RUNS = 20, 100
 _PAPER_ROWS = (
     ("mm-sfdia", 40, {"published": True}),
     ("mm-sfdia", 40, {"published": True, "mean_factor": 5, "spread_factor": 0}),
