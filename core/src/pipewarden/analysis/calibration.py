@@ -24,9 +24,9 @@ from pipewarden.analysis.snapshots import group_means
 _FITTED_SNAPSHOTS = 8  # at each operating point; more would not beat the scatter of demand
 _LINEARISED_SNAPSHOTS = 2
 _UNSEEN_SCATTER = 0.3  # of a variance, in the directions that so few snapshots do not span
-_MOST_STEPS = 7
+_MOST_STEPS = 5
 _LONGEST_STEP = 0.7  # in the logarithm: losses are linear in a resistance, not in its logarithm
-_SETTLED_STEP = 0.1
+_SETTLED_STEP = 0.2
 _LARGEST_LOGARITHM = 2.5
 _SHARE_ERROR = 1.5  # in demand errors: a file's shares are less sure than one week against the next
 _PATTERN_ERROR = 0.7  # in demand errors: of a share at one time of day
