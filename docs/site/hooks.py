@@ -93,8 +93,11 @@ def on_page_content(content, **_):
     """Turn equations into MathML, which a browser draws with no script and no network."""
 
     def mathml(part):
-        math = convert(html.unescape(part[2]), display="block" if part[1] == "div" else "inline")
-        if unknown := re.search(r">(\\[a-zA-Z]+)<", math):
+        # latex2mathml lacks the operator arg, and leaves the backslash on an enlarged brace.
+        latex = re.sub(r"\\arg(?![a-z])", r"\\operatorname{arg}", html.unescape(part[2]))
+        math = convert(latex, display="block" if part[1] == "div" else "inline")
+        math = re.sub(r">\\([{}])<", r">\1<", math)
+        if unknown := re.search(r">(\\[^<]*)<", math):
             raise PluginError(f"{unknown[1]} is not understood in the equation {part[2]}")
         return f'<{part[1]} class="arithmatex">{math}</{part[1]}>'
 
