@@ -24,6 +24,7 @@ from pipewarden.analysis.measurements import Measurements
 from pipewarden.analysis.misfits import LONGEST_SURGE
 from pipewarden.analysis.operating_points import OperatingPoints
 from pipewarden.analysis.places import Places
+from pipewarden.analysis.planning import PlannedErrors
 from pipewarden.analysis.priors import ErrorLevels, demand_groups, flat, regions
 from pipewarden.analysis.residuals import Residuals
 from pipewarden.analysis.roles import SensorRoles
@@ -54,6 +55,7 @@ __all__ = [
     "Measurements",
     "OperatingPoints",
     "Places",
+    "PlannedErrors",
     "Residuals",
     "Scores",
     "SearchSize",

@@ -16,22 +16,22 @@ from pipewarden.analysis.scatter import DailyScatter, row_noise
 from pipewarden.analysis.snapshots import known_mean
 
 # These three describe the ten measured districts of Alvisi et al. (2025) in 2021.
-_DRIFT = 0.6  # of the scatter between like days: how far a week drifts from the weeks before
+DRIFT = 0.6  # of the scatter between like days: how far a week drifts from the weeks before
 _ALL_DAY = 0.6  # the share of a day's error that all of its hours have in common
 _FORGETTING = 3 * HOUR  # of the rest
 
 _OWN_SHARE = 0.05  # of a point's error: two points at one time of day have different hours
-_DAILY_ERROR = 0.4  # in demand errors: the day-to-day scatter assumed before any is seen
-_LEAST_DRIFT = 0.05  # in demand errors, however steady the baseline
+DAILY_ERROR = 0.4  # in demand errors: the day-to-day scatter assumed before any is seen
+LEAST_DRIFT = 0.05  # in demand errors, however steady the baseline
 _LEAST_SHIFT = 0.3  # the same between neighbourhoods: one may be quiet for weeks, and then move
-_LEAST_LOAD = 0.2  # of the mean: the scatter does not fall with consumption below this
-_SENSOR_DRIFT = 0.1  # sigmas, between periods
-_ASSUMED_MISFIT = 0.1  # of the noise, and of the response to consumption, before any is seen
-_RESPONSE_BY_POINT = 0.25  # of a response error's variance, again, for each operating point alone
+LEAST_LOAD = 0.2  # of the mean: the scatter does not fall with consumption below this
+SENSOR_DRIFT = 0.1  # sigmas, between periods
+ASSUMED_MISFIT = 0.1  # of the noise, and of the response to consumption, before any is seen
+RESPONSE_BY_POINT = 0.25  # of a response error's variance, again, for each operating point alone
 _UNSURE_OFFSETS = 2.0  # offset errors: what calibration cannot tell from an error of the model
 _PATTERN_SHARE = 0.4  # without a baseline: the variance of the file's pattern, over its level's
 _LEARNT_DAYS = 42  # older days are of another season
-_RESPONSE_ERROR = 0.12  # of a sensor's response to any change: a calibrated model is about so good
+RESPONSE_ERROR = 0.12  # of a sensor's response to any change: a calibrated model is about so good
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -62,18 +62,18 @@ class ErrorModel:
 
         demands = demand_gram(jacobian.demand * jacobian.demands.mean(axis=0), residuals.groups)
         load = jacobian.demands.sum(axis=1)
-        load = np.maximum(load / (load.mean() or 1.0), _LEAST_LOAD)
-        scales = _DAILY_ERROR * levels.demand * load
+        load = np.maximum(load / (load.mean() or 1.0), LEAST_LOAD)
+        scales = DAILY_ERROR * levels.demand * load
         response = jacobian.consumption * residuals.model.drawn.mean(axis=0) * scales[:, None, None]
         response[:, measurements.balances] = 0.0
-        misfit = _ASSUMED_MISFIT**2 * np.einsum("pkk->pk", noise).mean(axis=0)
-        assumed = DailyScatter.assumed(demands, scales**2, _ASSUMED_MISFIT * response, misfit)
+        misfit = ASSUMED_MISFIT**2 * np.einsum("pkk->pk", noise).mean(axis=0)
+        assumed = DailyScatter.assumed(demands, scales**2, ASSUMED_MISFIT * response, misfit)
         daily = assumed.learnt(*_daily_means(residuals, noise)).covariance
 
         by_share = residuals.model.relocation(jacobian) * jacobian.demands[:, None, :]
         shifts = levels.demand**2 * demand_gram(by_share, residuals.groups)
-        least = (_LEAST_DRIFT * levels.demand) ** 2 * demands + _LEAST_SHIFT**2 * shifts
-        lasting = between_points(least, _correlation(residuals))
+        least = (LEAST_DRIFT * levels.demand) ** 2 * demands + _LEAST_SHIFT**2 * shifts
+        lasting = between_points(least, day_correlation(residuals))
         if not residuals.has_baseline:
             lasting += _uncalibrated(residuals, noise)
         calibration = levels.model**2 * gram(jacobian.resistance) + shifts
@@ -96,14 +96,14 @@ class ErrorModel:
         noise = np.zeros((count, k, count, k))
         shares = np.sum(weights**2 / points.counts, axis=1)
         noise[np.arange(count), :, np.arange(count), :] = self.noise * shares[:, None, None]
-        noise[:, np.arange(k), :, np.arange(k)] += _balance_noise(residuals, weights)
+        noise[:, np.arange(k), :, np.arange(k)] += balance_noise(residuals, weights)
         fixed = noise.reshape(count * k, -1)
         fixed += np.diag(_gap_noise(residuals, judged, weights).ravel())
-        fixed += _RESPONSE_ERROR**2 * _response_errors(residuals, judged)
-        fixed += gram(jacobian.sensor * measurements.roles.sigmas * _SENSOR_DRIFT)
+        fixed += RESPONSE_ERROR**2 * _response_errors(residuals, judged)
+        fixed += gram(jacobian.sensor * measurements.roles.sigmas * SENSOR_DRIFT)
 
         by_day = np.array([np.bincount(points.days, row) for row in weights])
-        coupling = _correlation(residuals) * (by_day @ by_day.T + _DRIFT**2)
+        coupling = day_correlation(residuals) * (by_day @ by_day.T + DRIFT**2)
         drifting = between_points(self.daily, coupling) + self.lasting
         usual = judged @ (residuals.model.drawn - residuals.surplus)
         growth = 2 * (judged @ residuals.surplus).sum(axis=1) / np.maximum(usual.sum(axis=1), 1e-12)
@@ -119,11 +119,11 @@ class ErrorModel:
         covariance = np.einsum("pipj->pij", self.daily.reshape(count, k, count, k)).copy()
         covariance += self.noise / points.counts.mean()
         single = np.eye(1, len(points.counts), len(points.counts) // 2)
-        covariance += np.diag(_balance_noise(self.residuals, single)[:, 0, 0])
+        covariance += np.diag(balance_noise(self.residuals, single)[:, 0, 0])
         return np.asarray(np.linalg.inv(covariance))
 
 
-def _correlation(residuals: Residuals) -> Array:
+def day_correlation(residuals: Residuals) -> Array:
     """Return the correlation of one day's errors between the operating points."""
     clock = residuals.points.clock
     apart = np.abs((clock[:, None] - clock + DAY / 2) % DAY - DAY / 2)
@@ -144,7 +144,7 @@ def _sensor_noise(residuals: Residuals) -> Array:
     return np.asarray(covariance + np.diag(own))
 
 
-def _balance_noise(residuals: Residuals, weights: Array) -> Array:
+def balance_noise(residuals: Residuals, weights: Array) -> Array:
     """Return the covariance (k, sums, sums) that tanks give weighted sums of each measurement."""
     snapshots, measurements = residuals.model.snapshots, residuals.model.measurements
     by_row = np.where(snapshots.of_row >= 0, (weights / snapshots.counts)[:, snapshots.of_row], 0.0)
@@ -170,7 +170,7 @@ def _daily_means(residuals: Residuals, noise: Array) -> tuple[Array, Indices, Ar
     rows = members.sum(axis=1, keepdims=True)
     means = weighted_means(members / rows, anomalies) - points.means(anomalies, used)[point]
     own, k = noise[point] / rows[:, :, None], np.arange(noise.shape[1])
-    own[:, k, k] += np.einsum("kcc->ck", _balance_noise(residuals, members / rows))
+    own[:, k, k] += np.einsum("kcc->ck", balance_noise(residuals, members / rows))
     return means * np.sqrt(days / (days - 1))[:, None], point, own
 
 
@@ -210,7 +210,7 @@ def _response_errors(residuals: Residuals, judged: Array) -> Array:
         weights = main / sigmas**2
         together[point, gauges] = main * (weights @ change[point, gauges]) / (weights @ main or 1.0)
     alone = (change - together)[:, :, None] * np.eye(len(measurements))
-    coupling = 1 + _RESPONSE_BY_POINT * np.eye(count)
+    coupling = 1 + RESPONSE_BY_POINT * np.eye(count)
     return between_points(gram(alone) + gram(together[:, :, None]), coupling)
 
 
