@@ -93,3 +93,10 @@ def test_unsolved_snapshots_are_left_out_and_counted(detect_failing):
 def test_a_model_that_mostly_fails_gives_no_verdict(detect_failing):
     with pytest.raises(pw.SolveError, match="unbalanced"):
         detect_failing(lambda time: time < 6 * DAY)
+
+
+def test_gaps_do_not_hide_a_bias_that_begins_within_the_window(record, judge):
+    readings = record(faults=["logger_J53=bias,size=0.5,start=5.5d"])
+    column = readings.index("logger_J53")
+    (finding,) = judge(changed(readings, [50, 55, 73, 85], column, np.nan)).findings
+    assert (finding.location, finding.start) == ("logger_J53", 5.5 * DAY)

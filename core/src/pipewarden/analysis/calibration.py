@@ -203,12 +203,12 @@ class FitProblem:
             trial = attrs.evolve(model, shares=np.exp(mean), resistances=np.exp(prior.mean + links))
             if self.patterns:
                 trial = attrs.evolve(trial, patterns=np.exp(nodes - mean), points=points)
+            if length < _SETTLED_STEP:
+                return attrs.evolve(fit, model=trial)
             predicted, new_failures = trial.predict(sample)
             if len(new_failures) > len(failures):
                 break
             model = trial
-            if length < _SETTLED_STEP:
-                break
         return attrs.evolve(fit, model=model)
 
     def share_errors(self, by_share: Array) -> tuple[Array, Array]:

@@ -8,13 +8,13 @@ import numpy as np
 import pipewarden as pw
 from pipewarden.analysis import LONGEST_SURGE, ErrorModel
 from pipewarden_bad_data.faults import MOST_REFITS, SETTLED, Fault, FaultFit
+from pipewarden_bad_data.signatures import NEARLY_WHOLE
 from pipewarden_bad_data.timing import SizeSeries, seen_deviation, strongest_in_a_day
 
 ALIKE = np.log(20.0)
 """Explanations within these log odds are about as good, and then the leak is the one reported."""
 _WHOLE_SHARE = 0.9  # of the false alarm rate, for the whole period; its parts get the rest
 _LOOKS_PER_LENGTH = 10.0  # parts of about one length that are as good as independent, per length
-_NEARLY_WHOLE = 0.8  # a part this long is no other test than the whole
 _PART_INFLATION = 1.4  # a spell of a few days strays further than a week, as in a heat wave
 _BRIEFNESS = 0.25  # and one of a few hours further still, by this power of its share of a day
 _DEPENDENT_DAYS = 1.3  # on a standard error that takes the days to be independent
@@ -55,7 +55,7 @@ def _next_fault(fit: FaultFit) -> Fault:
     during = SizeSeries.of(fit.errors, left, signature).period(judged)
     if (during == judged).all():
         return _if_steady(fit, whole, _WHOLE_SHARE)
-    if during.sum() >= _NEARLY_WHOLE * judged.sum():
+    if during.sum() >= NEARLY_WHOLE * judged.sum():
         return _if_steady(fit, _likeliest(fit, during, _WHOLE_SHARE), _WHOLE_SHARE)
     share = (1 - _WHOLE_SHARE) / (_LOOKS_PER_LENGTH * judged.sum() / during.sum())
     part = _if_steady(fit, _likeliest(fit, during, share), share, part=True)

@@ -8,6 +8,8 @@ import numpy as np
 import pipewarden as pw
 from pipewarden.analysis import Residuals, SearchSize
 
+NEARLY_WHOLE = 0.8
+"""A part this long of the judged period is as good as all of it."""
 _SAMPLED_SNAPSHOTS = 4
 _HOLE_EXPONENT = 0.5  # of the pressure: Torricelli's law
 _NOTABLE_GROWTH = 0.05  # a flow that varies less with the pressure is as good as constant
@@ -23,11 +25,12 @@ def leak_signatures(
     effect is as uncertain as the pipes that carry the leak: the errors are (points, k, links).
     """
     model, first = residuals.model, residuals.jacobian
-    samples = residuals.points.samples(during, _SAMPLED_SNAPSHOTS)
+    whole = during.sum() >= NEARLY_WHOLE * residuals.judged.sum()
+    samples = residuals.points.samples(residuals.judged if whole else during, _SAMPLED_SNAPSHOTS)
     halfway = model.linearise(samples, outflows / 2)
     signatures = halfway.demand + (first.consumption - halfway.consumption)[:, :, model.district_of]
     signatures *= halfway.demand.any(axis=1, keepdims=True)
-    without = first if (during == residuals.judged).all() else model.linearise(samples)
+    without = first if whole else model.linearise(samples)
     errors = halfway.resistance
     errors -= without.resistance
     errors *= 2 * residuals.levels.model
@@ -57,7 +60,7 @@ def pressure_growth(residuals: Residuals, node: int, during: pw.Mask) -> list[pw
     try:
         pressures = [
             np.array([model.solve(snapshot).read(gauge)[0] for snapshot in sample.tolist()])
-            for sample in points.samples(during, _SAMPLED_SNAPSHOTS)
+            for sample in points.samples(during, _SAMPLED_SNAPSHOTS // 2)
         ]
     except pw.PipewardenError:
         return [constant]

@@ -9,6 +9,7 @@ import pipewarden as pw
 from pipewarden.analysis import ErrorModel, Residuals, group_means
 
 _MOST_EDGES = 400  # to try as the start and the end; a longer record is cut more coarsely
+_LEAST_KNOWN = 0.7  # of the evidence in a snapshot: with less, its size would be a guess
 _ABSENT = 0.4  # of its size: what a fault may seem to have before it began or after it ended
 _CLEAR = 3.5  # standard deviations, by which a start or an end must show
 _PERSISTENCE = 4.0  # snapshots, for which an error of demand lasts
@@ -27,7 +28,9 @@ class SizeSeries:
         residuals = errors.residuals
         at = residuals.points.of_snapshot
         pulls = np.einsum("pij,pj->pi", errors.precisions, signature)
-        usable = residuals.judged & np.isfinite(anomalies).any(axis=1)
+        parts = np.abs(pulls * signature)[at]
+        known = np.sum(parts * np.isfinite(anomalies), axis=1)
+        usable = residuals.judged & (known > _LEAST_KNOWN * parts.sum(axis=1))
         weights = np.sum(pulls * signature, axis=1)[at] * usable
         scores = np.sum(pulls[at] * _filled(errors, anomalies), axis=1)
         return cls(
