@@ -30,7 +30,7 @@ def _balance(line: SimulatedLine, readings: pw.Readings) -> pw.Array:
     gauges = [c for c in readings.channels if c.quantity == "pressure"]
     meters = [c.id for c in readings.channels if c.quantity == "flow"]
     places = [float(gauge.at) for gauge in gauges]
-    pressure = np.trapezoid(readings.select(gauges).values, places) / pipe.length
+    pressure = np.asarray(np.trapezoid(readings.select(gauges).values, places)) / pipe.length
     usual = float(pressure[0])
     temperature = float(pipe.rough_profiles(*line.model.schedule[0, 1:])[2].mean())
     slope = pipe.gas.density(usual + 1, temperature) - pipe.gas.density(usual, temperature)

@@ -17,7 +17,7 @@ RUNS = 30
 _OUTLIER_RATE = 0.0009
 """Leaves room under 0.0015 for the healthy readings that findings cover at their edges."""
 _PIPELINES, _FIVE_SIGMA_RUNS = 20, 100
-_PAPER_ROWS = (
+_PAPER_ROWS: tuple[tuple[str, int, dict[str, object]], ...] = (
     ("mm-sfdia", 40, {"published": True}),
     ("mm-sfdia", 40, {"published": True, "mean_factor": 5, "spread_factor": 0}),
     ("mm-sfdia", 0, {}),
