@@ -21,7 +21,9 @@ _MISSES = 2  # allowed among these: some places are hidden from any method
 _LEAK_SHARE = 0.3  # of the mean demand
 _BIAS_SIGMAS, _BIAS_SWINGS = 50, 3
 _SIZE_FACTOR = 2.0
-_MOST_SEARCHED = 0.4  # of the network; a blind guess then passes once in twenty times
+_MOST_SEARCHED = (
+    0.4  # of the network; a place drawn at random then passes in about one run of twenty
+)
 
 
 def require_events(bench: Bench) -> None:
@@ -60,11 +62,12 @@ def _trials(bench: Bench) -> dict[int, tuple[Readings, Result]]:
     return {seed: (pair[0], judge_trial(bench, seed, pair)) for seed, pair in records.items()}
 
 
-def _first_findings(bench: Bench) -> Iterator[tuple[int, Scenario, Finding]]:
+def _detections(bench: Bench) -> Iterator[tuple[int, Scenario, list[Finding]]]:
+    """Yield the seed, the truth and the findings of the wanted kind, of each trial that has any."""
     for seed, (record, result) in _trials(bench).items():
         assert record.scenario is not None
-        for finding in [f for f in result.findings if f.kind == bench.finds][:1]:
-            yield seed, record.scenario, finding
+        if found := [finding for finding in result.findings if finding.kind == bench.finds]:
+            yield seed, record.scenario, found
 
 
 def _require_few(bench: Bench, what: str, faults: Mapping[int, str]) -> None:
@@ -77,9 +80,9 @@ def _require_few(bench: Bench, what: str, faults: Mapping[int, str]) -> None:
 
 
 def _require_mostly(
-    bench: Bench, what: str, fault: Callable[[Bench, Scenario, Finding], str | None]
+    bench: Bench, what: str, fault: Callable[[Bench, Scenario, list[Finding]], str | None]
 ) -> None:
-    faults = {seed: fault(bench, truth, found) for seed, truth, found in _first_findings(bench)}
+    faults = {seed: fault(bench, truth, found) for seed, truth, found in _detections(bench)}
     _require_few(bench, what, {seed: text for seed, text in faults.items() if text})
 
 
@@ -94,7 +97,7 @@ def _true_places(bench: Bench, truth: Scenario) -> list[str]:
 
 def detection(bench: Bench) -> None:
     """Check that it reports an obvious event, as a finding of the right kind."""
-    found, missed = {seed for seed, _, _ in _first_findings(bench)}, {}
+    found, missed = {seed for seed, _, _ in _detections(bench)}, {}
     for seed, (record, result) in _trials(bench).items():
         if seed not in found and record.scenario is not None:
             at = ", ".join(_true_places(bench, record.scenario)) or "the given place"
@@ -103,7 +106,8 @@ def detection(bench: Bench) -> None:
     _require_few(bench, f'it misses an obvious event of the kind "{bench.finds}"', missed)
 
 
-def _wrong_size(bench: Bench, truth: Scenario, finding: Finding) -> str | None:
+def _wrong_size(bench: Bench, truth: Scenario, found: list[Finding]) -> str | None:
+    finding = found[0]
     if finding.size is None:
         return None
     if bench.finds == "leak":
@@ -156,12 +160,10 @@ def _searched(bench: Bench, true: list[str], named: list[str | float]) -> tuple[
     return share, shares[away[layout.ends].mean(axis=1) <= away[holes].min()].sum()
 
 
-def _wrong_place(bench: Bench, truth: Scenario, finding: Finding) -> str | None:
+def _wrong_place(bench: Bench, truth: Scenario, found: list[Finding]) -> str | None:
     true = _true_places(bench, truth)
-    result = next(r for _, r in _trials(bench).values() if any(f is finding for f in r.findings))
     # Many findings of one place each name as much as one finding with many candidates.
-    alike = [f for f in result.findings if f.kind == finding.kind]
-    named = [at for f in alike for at in (f.location, *f.candidates) if at is not None]
+    named = [at for f in found for at in (f.location, *f.candidates) if at is not None]
     if not (true and named):
         return None
     if bench.finds == "leak":
