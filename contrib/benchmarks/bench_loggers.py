@@ -87,7 +87,13 @@ def town_walks(folder: Path, leaks: int, seed: int, rivals: bool = True) -> dict
     count, total = len(sensors) - len(meters), np.maximum(network.mean_demands(), 0).sum()
     own = network.units.conversion("pressure").scale
     plan = pw.place(
-        network, "leak-loggers", budget=count, sensors=meters, sigma=_SIGMA * 1e3 * GRAVITY / own
+        network,
+        "leak-loggers",
+        budget=count,
+        sensors=meters,
+        sigma=_SIGMA * 1e3 * GRAVITY / own,
+        window=f"{_WINDOW}d",
+        baseline_length=f"{_BASELINE}d",
     )
     layouts = {
         "placed": [c.at for c in plan.sensors[len(meters) :]],
@@ -127,7 +133,7 @@ def town_walks(folder: Path, leaks: int, seed: int, rivals: bool = True) -> dict
     return walks
 
 
-def towns(leaks: int = 12, seed: int = 2) -> None:
+def towns(leaks: int = 15, seed: int = 2) -> None:
     """Compare the placements on the seven towns, with as many loggers as each town has."""
     names = ("placed", "spread", "random", "Chama")
     found: list[pw.Array] = []

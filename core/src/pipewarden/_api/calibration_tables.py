@@ -221,7 +221,7 @@ def undetermined(problem: FitProblem, fit: Fit, groups: Sequence[_Row]) -> list[
         f"The mean head loss of {len(vague)} of the {len(groups)} groups is not known to "
         f"{_DETERMINED:.0%}: {listed(vague, 3)}.": vague,
         f"{unseen.sum():,} pipes, {lengths @ unseen / (lengths.sum() or 1):.0%} of the length, "
-        "could lose twice the head without any gauge showing it. Their roughness follows their "
+        "could each lose twice the head and no gauge show it. Their roughness follows their "
         "group and their neighbours.": unseen.any(),
         f"The readings do not tell the own shares of {unsure:,} of the {consumers.sum():,} "
         "consumers. These follow the file, their district and their neighbours.": unsure,
@@ -240,7 +240,7 @@ def map_layers(fit: Fit, valves: Sequence[_Row]) -> list[MapLayer]:
     layers = [
         MapLayer("Rougher than filed", links=ids[~unseen & (factors > _NOTABLE)].tolist()),
         MapLayer("Smoother than filed", links=ids[~unseen & (factors < 1 / _NOTABLE)].tolist()),
-        MapLayer("No gauge sees the loss", links=ids[unseen].tolist(), style="muted"),
+        MapLayer("Too little loss to be seen singly", links=ids[unseen].tolist(), style="muted"),
         MapLayer("A closed valve?", links=suspects, style="warning"),
     ]
     return [layer for layer in layers if layer.links]

@@ -102,7 +102,7 @@ def _normal_record(
     sensors = [*present, pw.Channel("stand-in logger", "pressure", busiest)]
     days = "2d" if len(model.layout.nodes) > _LARGE else "7d"
     record = pw.simulate(survey.network, [*sensors, *sites], duration=days, step="1h", noise=False)
-    supplied = np.isfinite(record.values).all(axis=0)[len(sensors) :]
+    supplied = np.asarray(np.isfinite(record.values[:, len(sensors) :]).all(axis=0))
     readable = [c for c, ok in zip(record.channels[len(sensors) :], supplied, strict=True) if ok]
     readings = record.select(sensors).relabelled(record.channels[: len(sensors)])
     found = Residuals.of(pw.Case(survey.network, readings), ErrorLevels(error, model=0.0))
