@@ -220,3 +220,15 @@ def test_readings_that_could_show_no_change_are_inconclusive(ladder, network):
     vague = ladder.record(ladder.state(L7=True), rows=1, sigmas=(300, 3, 3))
     assert "would not show a change of any valve" in verify(network, vague).inconclusive
     assert not verify(network, ladder.record(ladder.state())).inconclusive
+
+
+@pytest.mark.parametrize("keep", [("p", "q"), ("q",)])
+@pytest.mark.parametrize(("bias", "expected"), [(0.0, []), (3.0, POOR_FIT)])
+def test_a_second_meter_at_a_node_is_tested_against_the_first(
+    ladder, network, keep, bias, expected
+):
+    readings = ladder.record(ladder.state(), keep=keep)
+    second = ladder.record(ladder.state(), seed=1)["q3"] + bias
+    channels = [*readings.channels, pw.Channel("check", "injection", "3", sigma=0.3)]
+    both = pw.Readings(readings.times, np.column_stack([readings.values, second]), channels)
+    assert named(verify(network, both)) == expected

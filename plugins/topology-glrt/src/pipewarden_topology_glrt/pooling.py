@@ -51,9 +51,7 @@ class PooledRows:
 
 def prepare(model: SteadyState, readings: pw.Readings, plain: bool = False) -> list[pw.Readings]:
     """Return each test, screened and with the states that the model's controls imply."""
-    return [
-        test if plain else with_inferred_states(model, _screen(test)) for test in readings.tests
-    ]
+    return [test if plain else _screen(model, test) for test in readings.tests]
 
 
 def pool(
@@ -102,16 +100,24 @@ def pool(
     return pooled
 
 
-def _screen(test: pw.Readings) -> pw.Readings:
-    """Turn spikes and frozen readings into gaps; only sensors that could have any are searched."""
+def _screen(model: SteadyState, test: pw.Readings) -> pw.Readings:
+    """Turn spikes and frozen readings into gaps; only sensors that could have any are searched.
+
+    A pump that stops or starts for a reading or two looks like a spike. Bridging that gap would set
+    the snapshot wrongly, so a spike in a boundary reading sets its whole row aside.
+    """
     values, sigmas = test.values.copy(), test.sigmas
     repeating = np.flatnonzero((values[1:] == values[:-1]).any(axis=0))
     frozen = frozen_readings(values[:, repeating], [test.channels[k] for k in repeating])
     values[:, repeating] = np.where(frozen, np.nan, values[:, repeating])
     wide = np.fmax.reduce(values) - np.fmin.reduce(values) > SPIKE_SIGMAS * sigmas
-    spiked = spikes(values[:, wide], spike_limits(values[:, wide], sigmas[wide]))
-    values[:, wide] = np.where(spiked, np.nan, values[:, wide])
-    return attrs.evolve(test, values=values, repeats=())
+    spiked = np.zeros(values.shape, dtype=np.bool_)
+    spiked[:, wide] = spikes(values[:, wide], spike_limits(values[:, wide], sigmas[wide]))
+    values[spiked] = np.nan
+    screened = with_inferred_states(model, attrs.evolve(test, values=values, repeats=()))
+    boundary = [test.index(channel.id) for channel in model.boundary_channels(test.channels)]
+    doubtful = spiked[:, boundary].any(axis=1, keepdims=True)
+    return attrs.evolve(screened, values=np.where(doubtful, np.nan, screened.values))
 
 
 def _one_per_block(snapshots: Snapshots, spread_out: bool) -> Iterator[int]:

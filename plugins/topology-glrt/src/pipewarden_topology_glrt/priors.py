@@ -44,9 +44,16 @@ class InputLayout(SensorRoles):
 
     @classmethod
     def on(cls, model: SteadyState, channels: Sequence[pw.Channel]) -> InputLayout:
-        """Give each channel its role, or raise `InputError` if none can test the model."""
-        roles = attrs.asdict(SensorRoles.of(model, channels), recurse=False)
-        return cls(**roles, layout=model.layout)
+        """Give each channel its role, or raise `InputError` if none can test the model.
+
+        A node's first meter sets its demand, and any further one is a gauge that tests it.
+        """
+        draws = [k for k, c in enumerate(channels) if c.quantity in ("demand", "injection")]
+        twice = len({channels[k].at for k in draws}) < len(draws)
+        roles = SensorRoles.of(model, channels, needs_gauges=not twice)
+        further = np.setdiff1d(np.array(draws, dtype=np.intp), [*roles.meters, *roles.boundary])
+        roles = attrs.evolve(roles, gauges=np.union1d(roles.gauges, further))
+        return cls(**attrs.asdict(roles, recurse=False), layout=model.layout)
 
     @cached_property
     def test_channels(self) -> tuple[pw.Channel, ...]:

@@ -107,3 +107,10 @@ def test_every_detector_is_silent_on_the_engines_own_run(engines_record, seed):
     readings = noisy(truth, seed)
     found = {m: pw.detect(network, readings, m, baseline="0..7d").findings for m in DETECTORS}
     assert found == dict.fromkeys(DETECTORS, ())
+
+
+@pytest.mark.parametrize("seed", [10, 46], ids=["short stop", "short run"])
+def test_a_pump_that_switches_for_two_readings_is_no_poor_fit(engines_record, seed):
+    network, truth = engines_record(seed, 10 * 24)
+    result = pw.detect(network, noisy(truth, seed), "topology-glrt", baseline="0..7d")
+    assert (result.findings, result.inconclusive) == ((), "")
