@@ -138,6 +138,7 @@ def test_times_run_evenly_while_the_wall_clock_changes(day, zone, write, tmp_pat
         assert (set(np.diff(readings.times)), readings.warnings) == ({1800}, ())
         assert readings["A"].tolist() == list(range(60))
         assert readings.wall_times.tolist() == list(map(pw.to_seconds, shown(frame)))
+        assert list(readings.to_frame().index) == shown(frame)
         stamps = pickle.loads(pickle.dumps(list(map(readings.stamp, readings.times))))
         assert stamps == shown(frame)
         assert list(map(pw.to_seconds, stamps)) == readings.times.tolist()

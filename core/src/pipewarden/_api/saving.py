@@ -79,12 +79,12 @@ def save_sensors(sensors: Iterable[Channel], path: str | os.PathLike[str]) -> No
 
 
 def readings_frame(readings: Readings) -> pd.DataFrame:
-    """Return one test in the user's units, indexed by time."""
+    """Return one test in the user's units, indexed by the time on the local wall clock."""
     import pandas as pd
 
     index: pd.Index[float] | pd.DatetimeIndex = pd.Index(readings.times, name="time_s")
     if readings.dated:
-        micros = np.round(readings.times * 1e6).astype("timedelta64[us]")
+        micros = np.round(readings.wall_times * 1e6).astype("timedelta64[us]")
         index = pd.DatetimeIndex(np.datetime64(EPOCH, "us") + micros, name="time")
     columns = {c.id: c.from_si(readings.values[:, k]) for k, c in enumerate(readings.channels)}
     frame = pd.DataFrame(columns, index=index)

@@ -150,5 +150,5 @@ class Readings:
         return " to ".join(time_text(self.stamp(time)) for time in self.times[[0, -1]])
 
     def to_frame(self) -> pd.DataFrame:
-        """Return this test in the user's units, indexed by time."""
+        """Return this test in the user's units, by wall-clock time; an autumn hour comes twice."""
         return cast("pd.DataFrame", service("readings_frame")(self))
