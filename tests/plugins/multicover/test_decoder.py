@@ -1,3 +1,4 @@
+import attrs
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -148,3 +149,16 @@ def test_the_published_decoder_gives_the_nearest_pipes_and_names_no_liar(decoded
     # 0010 differs in one output from p7's 0011, and in two or more from every other pipe's.
     (finding,) = decoded([0, 0, 0, 0], [0, 0, 1, 0], published=True).findings
     assert (finding.kind, finding.candidates, finding.start) == ("leak", ("p7",), 1)
+
+
+def test_sensors_that_reach_no_pipe_are_inconclusive(town, sensors):
+    deaf = [attrs.evolve(c, extras={**c.extras, "thresholds": "0.001"}) for c in sensors]
+    silence = np.zeros((1, len(sensors)))
+    assert "within reach" in pw.detect(town, pw.Readings([0.0], silence, deaf)).inconclusive
+    assert not pw.detect(town, pw.Readings([0.0], silence, sensors)).inconclusive
+
+
+def test_burst_sensors_without_a_reading_are_inconclusive(town, sensors):
+    gauge = pw.Channel("gauge", "pressure", sensors[0].at, sigma=0.1)
+    readings = pw.Readings([0.0], [[NAN] * len(sensors) + [40.0]], [*sensors, gauge])
+    assert pw.detect(town, readings, "burst-decoder").inconclusive

@@ -223,3 +223,10 @@ def test_one_noise_record_serves_ld_pooled_alone(rig):
 def test_what_cannot_be_judged_is_refused_with_the_remedy(rig, attempt, message):
     with pytest.raises(pw.InputError, match=message):
         attempt(rig)
+
+
+@pytest.mark.parametrize(("pfa", "blind"), [(1e-3, False), (1e-9, True)])
+def test_a_test_that_could_only_find_a_broken_pipe_is_inconclusive(rig, pfa, blind):
+    result = rig.detect(rig.test(), rig.quiet(76), method="ld-scm", published=True, pfa=pfa)
+    assert not result.alarm
+    assert (bool(result.inconclusive), bool(result.note)) == (blind, not blind)

@@ -13,6 +13,8 @@ from pipewarden_multicover.options import BURST, tolerances
 from pipewarden_multicover.outputs import outputs_of, pipes_of
 from pipewarden_multicover.set_multicover import Codebook
 
+_DEAF = "No burst sensor that has a reading is within reach of any pipe."
+
 
 def judge(case: pw.Case, given: int | Mapping[str, int] | None, published: bool) -> pw.Result:
     """Return the bursts, the surest first, and then the sensors that lied."""
@@ -36,6 +38,7 @@ def judge(case: pw.Case, given: int | Mapping[str, int] | None, published: bool)
     for spell in record:
         estimate[spell.rows, columns] = spell.decoding.expected
         flags[spell.rows, columns] = _blamed_sensors(spell)
+    listening = np.isfinite(readings.values).any(axis=0)
     return pw.Result(
         findings,
         pfa=None,
@@ -43,6 +46,7 @@ def judge(case: pw.Case, given: int | Mapping[str, int] | None, published: bool)
         details={"unheard": book.sizes[0] / len(pipes)},
         estimate=estimate,
         flags=flags & np.isfinite(case.readings.values),
+        inconclusive="" if findings or book.words[:, listening].any() else _DEAF,
     )
 
 

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 import pipewarden as pw
-from pipewarden.capabilities import SinglePipe
+from pipewarden.capabilities import FrequencyResponse, SinglePipe
 from pipewarden.figures import Plot, Series
 from pipewarden_transient_leak.analysis import RIVAL, TraceAnalysis
 from pipewarden_transient_leak.fitting import PipeFit
@@ -16,6 +16,10 @@ from pipewarden_transient_leak.spectra import Verdict
 _ALONG = "metres along the pipe"
 _AT_THE_END = 0.98  # A sensor this far along leaves too little pipe unwatched to mention.
 _ODD_SPEED = 0.1  # Tables give wave speeds to about this share; more suggests a misplaced sensor.
+_BLIND = (
+    "With so little known of the noise, no leak could have been found at this pfa. Record the pipe "
+    "at rest for longer, or raise pfa."
+)
 
 
 def result_of(case: pw.Case, analysis: TraceAnalysis) -> pw.Result:
@@ -24,6 +28,7 @@ def result_of(case: pw.Case, analysis: TraceAnalysis) -> pw.Result:
     fit = analysis.holes[0] if verdict.alarm and analysis.holes else analysis.intact
     pipe, smallest = fit.pipe, zip(verdict.places, verdict.smallest_area, strict=True)
     flows = np.array([pipe.leak_flow(*hole) for hole in smallest]) / case.flow.scale
+    blind = not verdict.alarm and _is_blind(verdict, pipe)
     violations = list(traces.violations)
     if analysis.misfit:
         violations.append(
@@ -51,8 +56,21 @@ def result_of(case: pw.Case, analysis: TraceAnalysis) -> pw.Result:
         details=details,
         figures=[_scores(analysis), _smallest(verdict.places, flows, case.flow.unit)],
         estimate=_estimate(case, analysis),
-        note="" if verdict.alarm else _detection_limit(verdict, flows, case.flow.unit),
+        note="" if verdict.alarm or blind else _detection_limit(verdict, flows, case.flow.unit),
+        inconclusive=_BLIND if blind else "",
     )
+
+
+def _is_blind(verdict: Verdict, pipe: FrequencyResponse) -> bool:
+    """Tell whether the smallest hole to be found is no leak but a break, which needs no test.
+
+    A leak's flow is proportional to its area and a break's is limited by the pipe alone. The line
+    is drawn halfway, where the flow grows with the root of the area.
+    """
+    place, area = float(np.median(verdict.places)), float(np.median(verdict.smallest_area))
+    if not np.isfinite(area):
+        return True
+    return pipe.leak_flow(place, 4 * area) < 2 * pipe.leak_flow(place, area)
 
 
 def _round_digits(value: float, digits: int) -> str:
@@ -61,8 +79,6 @@ def _round_digits(value: float, digits: int) -> str:
 
 def _detection_limit(verdict: Verdict, flows: pw.Array, unit: str) -> str:
     area = float(np.median(verdict.smallest_area))
-    if not np.isfinite(area):
-        return "With so little known of the noise, no leak could have been found at this pfa."
     return (
         f"A leak of {_round_digits(float(np.median(flows)), 2)} {unit} (a hole of "
         f"{_round_digits(1e6 * area, 2)} mm²) would have been found nine times in ten at a typical "
