@@ -19,7 +19,7 @@ from pipewarden._report.cards import cards
 from pipewarden._report.charts import chart, timeline
 from pipewarden._report.drawing import network_map
 from pipewarden._report.pipe_drawing import pipe_drawing
-from pipewarden._report.traces import Repair, traces
+from pipewarden._report.traces import RepairedRecord, traces
 from pipewarden.capabilities import Graph, SinglePipe
 from pipewarden.figures import Figure, MapLayer, Plot, Table
 
@@ -99,7 +99,7 @@ def _plan_parts(plan: Plan) -> dict[str, Any]:
 
 
 def write_result(
-    path: str | os.PathLike[str], result: Result, repair: Repair | None = None
+    path: str | os.PathLike[str], result: Result, repair: RepairedRecord | None = None
 ) -> None:
     """Write the report of a detection, or of the repair that followed it."""
     parts = _result_parts(result)

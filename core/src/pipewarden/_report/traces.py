@@ -19,7 +19,7 @@ from pipewarden.figures import Plot, Series
 MOST = 40
 
 
-class Repair(Protocol):
+class RepairedRecord(Protocol):
     """What the page shows of a repair."""
 
     @property
@@ -52,7 +52,7 @@ def _title(channel: Channel, result: Result) -> str:
     return f"{channel.id}: {channel.quantity}{where}"
 
 
-def traces(result: Result, readings: Readings, repair: Repair | None) -> list[Plot]:
+def traces(result: Result, readings: Readings, repair: RepairedRecord | None) -> list[Plot]:
     """Return plots of up to `MOST` sensors: those that a finding names, then the worst fit."""
     faults = [finding for finding in result.findings if finding.kind == "sensor"]
     named = {finding.location for finding in result.findings}

@@ -40,7 +40,7 @@ class Unknowns:
 
 
 @attrs.frozen(eq=False, slots=False)
-class FitProblem:
+class TopologyProblem:
     """Snapshots to be fitted, under any topology. Those of a baseline come last."""
 
     valves: Valves
@@ -128,7 +128,7 @@ class FitProblem:
 class SolvedState:
     """The snapshots solved at one point. Every array has a row for each snapshot."""
 
-    problem: FitProblem
+    problem: TopologyProblem
     changes: Changes
     point: Unknowns
     solutions: Sequence[Solution]
@@ -255,7 +255,7 @@ class LinearisedState:
         return Unknowns(np.add.reduce([p.systematic * pull for p, pull in pairs]), own)
 
 
-def first_state(problem: FitProblem, changes: Changes) -> SolvedState:
+def first_state(problem: TopologyProblem, changes: Changes) -> SolvedState:
     """Solve at the expected inputs or, if the network cannot carry those, at lower demands."""
     origin, demands = problem.origin(), problem.roles.parts[0]
     try:

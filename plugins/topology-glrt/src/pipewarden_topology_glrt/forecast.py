@@ -11,7 +11,7 @@ from scipy.linalg import eigh
 
 import pipewarden as pw
 from pipewarden.figures import Figure, MapLayer, Plot, Series, Table
-from pipewarden_topology_glrt.estimation import FitProblem, LinearisedState, first_state
+from pipewarden_topology_glrt.estimation import LinearisedState, TopologyProblem, first_state
 from pipewarden_topology_glrt.pooling import PooledRows
 from pipewarden_topology_glrt.priors import ErrorSizes, InputLayout, prior_of
 from pipewarden_topology_glrt.significance import (
@@ -72,7 +72,7 @@ def _noise_free(
     sds = np.array([channel.sigma for channel in roles.channels]) / observations**0.5
     values = point.solution.read(roles.channels)
     snapshot = PooledRows(np.arange(observations), point.time, values, sds, point.groups)
-    problem = FitProblem(valves, roles, (prior_of(snapshot, roles, errors),))
+    problem = TopologyProblem(valves, roles, (prior_of(snapshot, roles, errors),))
     return LinearisedState(first_state(problem, BELIEVED))
 
 

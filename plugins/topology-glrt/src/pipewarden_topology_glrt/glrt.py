@@ -20,9 +20,9 @@ from scipy.special import chdtrc, chdtri
 import pipewarden as pw
 from pipewarden_topology_glrt.estimation import (
     TOLERANCE,
-    FitProblem,
     LinearisedState,
     SolvedState,
+    TopologyProblem,
     first_state,
     gauss_newton,
 )
@@ -79,7 +79,7 @@ class BestTopology:
 class Glrt:
     """One problem's topologies, of at most `most` changes each; `exact_cost` may give ξ(A)."""
 
-    problem: FitProblem
+    problem: TopologyProblem
     levels: SignificanceLevels
     most: int
     baseline_cost: float = 0.0

@@ -14,8 +14,8 @@ from pipewarden.analysis import running
 from pipewarden.capabilities import SteadyState, Switchable
 from pipewarden.limits import require_within
 from pipewarden_topology_glrt.estimation import (
-    FitProblem,
     LinearisedState,
+    TopologyProblem,
     first_state,
     gauss_newton,
 )
@@ -74,12 +74,12 @@ class PooledRecord:
         normal = pool(model, roles, before, most) if before else []
         return cls(valves, roles, snapshots, normal)
 
-    def problem(self, errors: ErrorSizes, *, baseline_only: bool = False) -> FitProblem:
+    def problem(self, errors: ErrorSizes, *, baseline_only: bool = False) -> TopologyProblem:
         """Return the snapshots, with the uncertainty that these errors give them."""
         judged = [] if baseline_only else self.snapshots
         priors = [prior_of(snapshot, self.roles, errors) for snapshot in judged]
         priors += [prior_of(s, self.roles, errors, normal=not baseline_only) for s in self.normal]
-        return FitProblem(self.valves, self.roles, tuple(priors))
+        return TopologyProblem(self.valves, self.roles, tuple(priors))
 
 
 def _with_reported_states(

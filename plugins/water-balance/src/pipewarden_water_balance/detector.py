@@ -14,12 +14,12 @@ from pipewarden_water_balance.bursts import Runs
 from pipewarden_water_balance.changes import Wander
 from pipewarden_water_balance.districts import choose_districts
 from pipewarden_water_balance.history import History
-from pipewarden_water_balance.leaks import Account, Leak
+from pipewarden_water_balance.leaks import Account, DistrictLeak
 from pipewarden_water_balance.meters import MeterCheck
 from pipewarden_water_balance.monitor import Monitor
 from pipewarden_water_balance.pattern import Pattern
 from pipewarden_water_balance.results import result_of
-from pipewarden_water_balance.walk import State, judge, learn_baseline
+from pipewarden_water_balance.walk import BalanceState, judge, learn_baseline
 
 _LOOSEST = 0.1  # a pfa above this would call every other day a leak
 
@@ -31,9 +31,10 @@ class WaterBalance(pw.ResumableDetector):
     name: ClassVar[str] = "water-balance"
     weighs_leaks: ClassVar[bool] = True
     default_accommodator: ClassVar[str] = "daily-pattern"
+    state_format: ClassVar[int] = 2
     state_classes: ClassVar[tuple[type, ...]] = (
-        *(State, Monitor, History, Pattern, Wander),
-        *(Runs, Account, Leak, MeterCheck, Episode),
+        *(BalanceState, Monitor, History, Pattern, Wander),
+        *(Runs, Account, DistrictLeak, MeterCheck, Episode),
     )
 
     districts: Mapping[str, str] = pw.option(
@@ -48,7 +49,7 @@ class WaterBalance(pw.ResumableDetector):
         0.02, "The smallest leak to report, as a share of the district's mean flow.", minimum=0
     )
 
-    def resume(self, case: pw.Case, state: State | None) -> tuple[pw.Result, pw.Checkpoint]:
+    def resume(self, case: pw.Case, state: BalanceState | None) -> tuple[pw.Result, pw.Checkpoint]:
         """Judge the next readings, and ask to see the last day again until it is whole."""
         balances = choose_districts(case, self.districts, self.tanks)
 

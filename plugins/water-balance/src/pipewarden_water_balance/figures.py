@@ -7,9 +7,9 @@ import numpy as np
 import pipewarden as pw
 from pipewarden.figures import Band, Figure, MapLayer, Plot, Series, Table
 from pipewarden_water_balance.districts import Balances
-from pipewarden_water_balance.leaks import Leak
+from pipewarden_water_balance.leaks import DistrictLeak
 from pipewarden_water_balance.pattern import DAY
-from pipewarden_water_balance.walk import State, Trace
+from pipewarden_water_balance.walk import BalanceState, DistrictSeries
 
 _MOST_PLOTTED = 30
 _BAND = 3.0  # spreads
@@ -21,7 +21,9 @@ def volume_unit(case: pw.Case) -> str:
     return case.network.units.si["flow"].removesuffix("/s")
 
 
-def figures(case: pw.Case, balances: Balances, state: State, trace: Trace) -> list[Figure]:
+def figures(
+    case: pw.Case, balances: Balances, state: BalanceState, trace: DistrictSeries
+) -> list[Figure]:
     """Return the ranking, and two plots for each district in its order."""
     now, accounts = float(case.readings.times[-1]), state.monitor.accounts
     running = [sum(leak.size for leak in account.running) for account in accounts]
@@ -48,7 +50,9 @@ def figures(case: pw.Case, balances: Balances, state: State, trace: Trace) -> li
     ]
 
 
-def _plots(case: pw.Case, name: str, district: int, leaks: list[Leak], trace: Trace) -> list[Plot]:
+def _plots(
+    case: pw.Case, name: str, district: int, leaks: list[DistrictLeak], trace: DistrictSeries
+) -> list[Plot]:
     times, scale = case.readings.times, case.flow.scale
 
     def plot(title: str, curve: Series, caption: str, bands: tuple[Band, ...] = ()) -> Plot:

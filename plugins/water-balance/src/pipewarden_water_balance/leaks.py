@@ -18,7 +18,7 @@ _MISMATCH = 2.0  # a fall is the repair of a leak whose flow is within this fact
 
 
 @attrs.define(eq=False)
-class Leak:
+class DistrictLeak:
     """A flow of `size` on top of the night flow `before`; `volume` was lost up to `counted`.
 
     A `gradual` leak may still grow. It last did at `grown`, and does again when the night flow
@@ -73,16 +73,16 @@ class Leak:
 class Account:
     """A district's leaks in the order of their detection."""
 
-    leaks: list[Leak] = attrs.field(factory=list)
+    leaks: list[DistrictLeak] = attrs.field(factory=list)
 
     @property
-    def running(self) -> list[Leak]:
+    def running(self) -> list[DistrictLeak]:
         """The leaks that have not ended."""
         return [leak for leak in self.leaks if leak.end is None]
 
     def open(
         self, onset: Onset, start: float, detected: float, before: float, size: float, sd: float
-    ) -> Leak:
+    ) -> DistrictLeak:
         """Add a leak. One that is found soon after the end of a burst is that burst again."""
         start, detected, before, size, sd = map(float, (start, detected, before, size, sd))
         last = self.leaks[-1] if self.leaks else None
@@ -90,16 +90,16 @@ class Account:
             last.volume, last.counted = last.lost(start), max(start, last.end)
             last.before, last.size, last.size_sd, last.end = before, size, sd, None
         else:
-            self.leaks.append(Leak(onset, start, detected, before, size, sd, start, start))
+            self.leaks.append(DistrictLeak(onset, start, detected, before, size, sd, start, start))
         leak = self.leaks[-1]
         leak.precision, leak.last_high, leak.calm_readings = SHORT_RUN.readings / sd**2, detected, 0
         return leak
 
-    def growing(self, since: float) -> Leak | None:
+    def growing(self, since: float) -> DistrictLeak | None:
         """Return the latest running leak that came gradually, and began or grew after `since`."""
         return next((k for k in self.running[::-1] if k.gradual and k.grown > since), None)
 
-    def grow(self, leak: Leak, rise: float, now: float) -> None:
+    def grow(self, leak: DistrictLeak, rise: float, now: float) -> None:
         """Let a leak have risen evenly since it last grew, and the later ones with it."""
         rise = float(rise)
         leak.volume = leak.lost(now) + rise * (now - max(leak.grown, leak.counted)) / 2
@@ -107,10 +107,10 @@ class Account:
         for later in self.leaks[self.leaks.index(leak) + 1 :]:
             later.before += rise
 
-    def repaired_by(self, fall: float) -> list[Leak]:
+    def repaired_by(self, fall: float) -> list[DistrictLeak]:
         """Return the leaks whose repair best explains a fall in the night flow."""
         running = self.running[::-1]
-        repaired: list[Leak] = []
+        repaired: list[DistrictLeak] = []
         while running:
             leak = min(running, key=lambda leak: abs(leak.size - fall))
             if leak.size > _MISMATCH * fall or (repaired and leak.size > fall / (1 - _GONE)):
@@ -122,14 +122,14 @@ class Account:
             fall -= leak.size
         return repaired
 
-    def gone_at(self, night: float) -> Leak | None:
+    def gone_at(self, night: float) -> DistrictLeak | None:
         """Return the latest running leak, if this night flow leaves too little room for it."""
         for leak in reversed(self.leaks):
             if leak.end is None:
                 return leak if night - leak.before < _GONE * leak.size else None
         return None
 
-    def close(self, leak: Leak, end: float) -> None:
+    def close(self, leak: DistrictLeak, end: float) -> None:
         """End a leak, which the later ones then no longer stand on."""
         for later in self.leaks[self.leaks.index(leak) + 1 :]:
             later.before -= leak.size

@@ -19,7 +19,7 @@ from pipewarden_water_balance.changes import (
     steps,
 )
 from pipewarden_water_balance.history import MEMORY, History
-from pipewarden_water_balance.leaks import Account, Leak
+from pipewarden_water_balance.leaks import Account, DistrictLeak
 from pipewarden_water_balance.pattern import DAY, HOUR, WEEK, interpolate
 
 # Real demand has heavier tails than a Gaussian, and the more so the shorter the span. These are
@@ -263,7 +263,9 @@ class Monitor:
         leaks = self.accounts[district].repaired_by(fall)
         self._repair(district, leaks, days + 1, falls.before[district] - fall, fall)
 
-    def _repair(self, district: int, leaks: list[Leak], days: int, to: float, fall: float) -> None:
+    def _repair(
+        self, district: int, leaks: list[DistrictLeak], days: int, to: float, fall: float
+    ) -> None:
         end = self.history.moment_of_step(district, days, to + fall, -fall)
         for leak in leaks:
             self.accounts[district].close(leak, end)

@@ -11,10 +11,10 @@ from pipewarden_water_balance import robust
 from pipewarden_water_balance.bursts import SHORT_RUN
 from pipewarden_water_balance.districts import Balances
 from pipewarden_water_balance.figures import figures, volume_unit
-from pipewarden_water_balance.leaks import Leak
+from pipewarden_water_balance.leaks import DistrictLeak
 from pipewarden_water_balance.meters import NOTES
 from pipewarden_water_balance.pattern import DAY, FEWEST_DAYS, WEEK
-from pipewarden_water_balance.walk import State, Trace
+from pipewarden_water_balance.walk import BalanceState, DistrictSeries
 
 _NO_RATE = (
     "No false alarm rate is promised: from flows alone, new use that lasts cannot be told from a "
@@ -25,7 +25,11 @@ _STEP_DAYS = 2
 
 
 def result_of(
-    case: pw.Case, balances: Balances, readings: pw.Readings, state: State, trace: Trace
+    case: pw.Case,
+    balances: Balances,
+    readings: pw.Readings,
+    state: BalanceState,
+    trace: DistrictSeries,
 ) -> pw.Result:
     """Return every finding so far, with the estimates and figures of the latest `readings`."""
     now = float(readings.times[-1])
@@ -71,7 +75,7 @@ def _in_columns(values: Any, columns: pw.Indices, width: int, fill: float) -> An
 
 
 def _leak_finding(
-    case: pw.Case, balances: Balances, district: int, leak: Leak, first: float, now: float
+    case: pw.Case, balances: Balances, district: int, leak: DistrictLeak, first: float, now: float
 ) -> pw.Finding:
     border, place = balances.districts[district], balances.places[district]
     notes = [_ONSETS[leak.onset] + f" in {border.name}" * (border.name != place)]
@@ -95,7 +99,7 @@ def _leak_finding(
     )
 
 
-def _sensor_findings(readings: pw.Readings, state: State) -> list[pw.Finding]:
+def _sensor_findings(readings: pw.Readings, state: BalanceState) -> list[pw.Finding]:
     """Return one finding for each fault, or for those of a sensor that show at the same moment."""
     findings: dict[tuple[int, float], pw.Finding] = {}
     last_sound = state.meters.tail[0, -1]
@@ -121,7 +125,7 @@ def _sensor_findings(readings: pw.Readings, state: State) -> list[pw.Finding]:
     return list(findings.values())
 
 
-def _limits_of_sight(balances: Balances, state: State, now: float) -> tuple[str, list[str]]:
+def _limits_of_sight(balances: Balances, state: BalanceState, now: float) -> tuple[str, list[str]]:
     """Say why no leak could have been found, or else where and when none could."""
     names = np.array([district.name for district in balances.districts])
     if state.judged.max() < SHORT_RUN.readings:
@@ -155,7 +159,7 @@ def _limits_of_sight(balances: Balances, state: State, now: float) -> tuple[str,
     return "", warnings
 
 
-def _districts(balances: Balances, state: State) -> list[dict[str, object]]:
+def _districts(balances: Balances, state: BalanceState) -> list[dict[str, object]]:
     return [
         {"name": d.name, "meters": dict(d.meters), "tanks": list(d.tanks), "readings_judged": count}
         for d, count in zip(balances.districts, state.judged.tolist(), strict=True)

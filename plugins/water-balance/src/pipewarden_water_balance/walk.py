@@ -25,7 +25,7 @@ _OUT_OF_RANGE = 10.0  # mean flows: a value that repeats up there is an error co
 
 
 @attrs.define(eq=False)
-class State:
+class BalanceState:
     """Everything up to the end of the last whole day.
 
     `last_row` is the time and sound values of its last row, and `last_read` that row as it came.
@@ -45,7 +45,7 @@ class State:
 
 
 @attrs.define(eq=False)
-class Trace:
+class DistrictSeries:
     """What one piece shows of each district, and the `flags` on its sensors' faulty readings.
 
     `days` holds the time and the night flows of each whole day.
@@ -58,16 +58,16 @@ class Trace:
     days: list[tuple[float, pw.Array]] = attrs.field(factory=list)
 
     @classmethod
-    def blank(cls, readings: pw.Readings, districts: int) -> Trace:
-        """Return the trace of readings that have not been judged yet."""
+    def blank(cls, readings: pw.Readings, districts: int) -> DistrictSeries:
+        """Return the series of readings that have not been judged yet."""
         curves = np.full((3, len(readings), districts), np.nan, dtype=robust.SINGLE)
         return cls(curves[0], curves[1], curves[2], np.zeros(readings.values.shape, np.bool_))
 
 
-def learn_baseline(balances: Balances, baseline: pw.Readings | None) -> State:
+def learn_baseline(balances: Balances, baseline: pw.Readings | None) -> BalanceState:
     """Return the state in which to begin judging."""
     count, sensors = len(balances.districts), len(balances.sensors)
-    state = State(
+    state = BalanceState(
         Monitor.start(History.empty(count)),
         MeterCheck.start(sensors),
         np.full(1 + sensors, np.nan),
@@ -76,7 +76,7 @@ def learn_baseline(balances: Balances, baseline: pw.Readings | None) -> State:
         np.zeros(count),
     )
     if baseline is not None:
-        walk = _Walk(balances, baseline, Trace.blank(baseline, count))
+        walk = _Walk(balances, baseline, DistrictSeries.blank(baseline, count))
         walk.days(state, 0, len(baseline))
         state.monitor.history.learn()
         state.meters.end_baseline()
@@ -84,14 +84,14 @@ def learn_baseline(balances: Balances, baseline: pw.Readings | None) -> State:
 
 
 def judge(
-    state: State, balances: Balances, readings: pw.Readings, score: float, smallest: float
-) -> tuple[State, float, Trace]:
+    state: BalanceState, balances: Balances, readings: pw.Readings, score: float, smallest: float
+) -> tuple[BalanceState, float, DistrictSeries]:
     """Advance `state` to the start of the last day, which later readings may still add to.
 
     Return a copy that has seen that day too, the time of its first reading, and the trace.
     """
     walk = _Walk(
-        balances, readings, Trace.blank(readings, len(balances.districts)), score, smallest
+        balances, readings, DistrictSeries.blank(readings, len(balances.districts)), score, smallest
     )
     if np.isnan(state.first):
         state.first = float(readings.times[0])
@@ -111,7 +111,7 @@ class _Walk:
 
     balances: Balances
     readings: pw.Readings
-    trace: Trace
+    trace: DistrictSeries
     score: float | None = None
     smallest: float = 0.0
 
@@ -126,7 +126,7 @@ class _Walk:
         signs[self.balances.inlets] = self.balances.signs
         return signs
 
-    def days(self, state: State, first: int, stop: int) -> None:
+    def days(self, state: BalanceState, first: int, stop: int) -> None:
         if first == stop:
             return
         readings, span = self.readings, slice(first, stop)
@@ -140,7 +140,7 @@ class _Walk:
             self._day(state, slice(begin, end), wall_times[begin:end])
         state.meters.merge()
 
-    def _day(self, state: State, rows: slice, wall_times: pw.Array) -> None:
+    def _day(self, state: BalanceState, rows: slice, wall_times: pw.Array) -> None:
         monitor, trace, times = state.monitor, self.trace, self.readings.times[rows]
         closed = float(self.readings.times[rows.stop]) if rows.stop < len(self.readings) else None
         limits = None
@@ -170,7 +170,7 @@ class _Walk:
             trace.days.append((float(times[-1]), history.nights[-1].copy()))
 
     def _screen(
-        self, state: State, rows: slice, expected: Expectation, closed: float | None
+        self, state: BalanceState, rows: slice, expected: Expectation, closed: float | None
     ) -> pw.Array:
         """Flag a day's faulty readings, and return the rest.
 
@@ -193,7 +193,7 @@ class _Walk:
         return values
 
     def _implausible(
-        self, state: State, times: pw.Array, values: pw.Array, expected: Expectation
+        self, state: BalanceState, times: pw.Array, values: pw.Array, expected: Expectation
     ) -> dict[str, pw.Mask]:
         """Mark, by kind of fault, what the only meter of a district cannot have read."""
         balances, pattern = self.balances, state.monitor.history.pattern
@@ -214,7 +214,7 @@ class _Walk:
         state.last_read = values[-1].copy()
         return faults
 
-    def _consumption(self, state: State, times: pw.Array, values: pw.Array) -> pw.Array:
+    def _consumption(self, state: BalanceState, times: pw.Array, values: pw.Array) -> pw.Array:
         before, state.last_row = state.last_row, np.append(times[-1], values[-1])
         if not before[0] < times[0]:
             before = np.append(times[0] - 1, np.full(values.shape[1], np.nan))

@@ -115,7 +115,7 @@ def _solved_tracks(
     return tracks
 
 
-class _Evidence:
+class _VariableRanges:
     """What the readings say of one controller's variables."""
 
     def __init__(self, model: Model, tracks: Mapping[Variable, _Track]) -> None:
@@ -145,7 +145,10 @@ class _Evidence:
 
 
 def _stretches(
-    controller: Controller, evidence: _Evidence, times: pw.Array, boundaries: Sequence[Boundary]
+    controller: Controller,
+    evidence: _VariableRanges,
+    times: pw.Array,
+    boundaries: Sequence[Boundary],
 ) -> Iterator[_Stretch]:
     """Yield a stretch for each reading before which the state can have changed."""
     possible, before = set(controller.states), float(times[0]) - controller.cycle
@@ -310,7 +313,7 @@ def _most_likely(
 ) -> pw.Array:
     """Return the `missing` channels' values: as the controls order, unless others fit better."""
     times = network.model_times(readings)
-    evidence = {c: _Evidence(model, {v: tracks[v] for v in c.variables}) for c in missing}
+    evidence = {c: _VariableRanges(model, {v: tracks[v] for v in c.variables}) for c in missing}
     changes: dict[int, dict[Controller, frozenset[Commands]]] = {}
     for controller in missing:
         for row, states in _stretches(controller, evidence[controller], times, boundaries):
