@@ -1,13 +1,6 @@
 """Units as people spell them, and their conversion to SI at the edges."""
 
-from pipewarden._kernel.units import (
-    ATMOSPHERE,
-    GRAVITY,
-    Conversion,
-    Units,
-    conversion,
-    is_unit,
-    parse_value,
-)
+from pipewarden._kernel.units import ATMOSPHERE, GRAVITY, Conversion, Units, conversion, parse_value
+from pipewarden._unit_names import is_unit
 
 __all__ = ["ATMOSPHERE", "GRAVITY", "Conversion", "Units", "conversion", "is_unit", "parse_value"]

@@ -8,11 +8,12 @@ from typing import TYPE_CHECKING, Any
 import attrs
 import numpy as np
 
+from pipewarden._api.choosing import choose
 from pipewarden._api.loading import NoModel, load_readings
 from pipewarden._api.sigmas import with_sigmas
 from pipewarden._api.windows import Baseline, When, split
 from pipewarden._kernel.channel import Channel
-from pipewarden._kernel.choosing import choose, options_of, sensor_of
+from pipewarden._kernel.choosing import options_of, sensor_of
 from pipewarden._kernel.errors import InputError, listed
 from pipewarden._kernel.network import Network
 from pipewarden._kernel.readings import Readings

@@ -5,10 +5,11 @@ from __future__ import annotations
 import attrs
 
 from pipewarden._api.binding import bind_channels
+from pipewarden._api.choosing import choose
 from pipewarden._api.detection import checked_pfa, generator
 from pipewarden._api.loading import Sensors, load_sensors
 from pipewarden._kernel.channel import Channel
-from pipewarden._kernel.choosing import choose, options_of
+from pipewarden._kernel.choosing import options_of
 from pipewarden._kernel.errors import InputError
 from pipewarden._kernel.network import Network
 from pipewarden._kernel.results import Plan

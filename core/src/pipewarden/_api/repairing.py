@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import attrs
 import numpy as np
 
+from pipewarden._api.choosing import choose
 from pipewarden._api.detection import choose_detector, make_case, run_detector
 from pipewarden._api.leak_evidence import doubted_meters, during, leak_evidence
 from pipewarden._api.loading import load_readings
@@ -16,7 +17,6 @@ from pipewarden._api.saving import reading_rows
 from pipewarden._api.windows import Baseline, When
 from pipewarden._files.writing import check_outputs
 from pipewarden._kernel.arrays import Mask
-from pipewarden._kernel.choosing import choose
 from pipewarden._kernel.errors import InputError, listed
 from pipewarden._kernel.network import Network
 from pipewarden._kernel.readings import Readings
