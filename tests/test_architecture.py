@@ -41,7 +41,7 @@ def test_the_kernel_imports_only_attrs_pluggy_and_numpy():
     )
     imported = {
         name.partition(".")[0]
-        for module in [*graph.find_descendants("pipewarden._kernel"), "pipewarden._unit_names"]
+        for module in graph.find_descendants("pipewarden._kernel")
         for name in graph.find_modules_directly_imported_by(module)
     }
     assert imported - sys.stdlib_module_names == {"attrs", "numpy", "pipewarden", "pluggy"}

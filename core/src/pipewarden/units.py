@@ -1,6 +1,13 @@
 """Units as people spell them, and their conversion to SI at the edges."""
 
-from pipewarden._kernel.units import ATMOSPHERE, GRAVITY, Conversion, Units, conversion, parse_value
-from pipewarden._unit_names import is_unit
+from pipewarden._kernel.units import (
+    ATMOSPHERE,
+    GRAVITY,
+    Conversion,
+    Units,
+    conversion,
+    is_unit,
+    parse_value,
+)
 
 __all__ = ["ATMOSPHERE", "GRAVITY", "Conversion", "Units", "conversion", "is_unit", "parse_value"]

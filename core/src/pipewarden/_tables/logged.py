@@ -15,9 +15,8 @@ from pipewarden._kernel.channel import Channel
 from pipewarden._kernel.errors import InputError
 from pipewarden._kernel.registry import registry
 from pipewarden._kernel.roles import Sensor
-from pipewarden._kernel.units import conversion
+from pipewarden._kernel.units import conversion, is_unit
 from pipewarden._tables.numbers import STATES, is_missing
-from pipewarden._unit_names import is_unit
 
 COLUMNS = ("scale", "offset", "states", "rollover", "hold")
 """The columns of a sensors table that say how to read what was logged."""

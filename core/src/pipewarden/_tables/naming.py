@@ -8,10 +8,10 @@ from itertools import pairwise
 from pathlib import PurePath
 
 from pipewarden._kernel.channel import Channel
+from pipewarden._kernel.units import is_unit
 from pipewarden._tables.header import folded, split_unit
 from pipewarden._tables.layouts import VALUE_NAMES, Cells, without_suffix
 from pipewarden._tables.table import InputTable
-from pipewarden._unit_names import is_unit
 
 REPLACED = "replaced"
 """The column in which `repair` marks its work."""

@@ -14,7 +14,7 @@ import numpy as np
 from pipewarden._kernel.arrays import Array, Indices, Mask
 from pipewarden._kernel.channel import Channel
 from pipewarden._kernel.errors import InputError, listed
-from pipewarden._kernel.units import conversion
+from pipewarden._kernel.units import conversion, is_unit
 from pipewarden._tables import layouts, logged, naming, quality
 from pipewarden._tables.clocks import in_zone
 from pipewarden._tables.dialect import Dialect
@@ -24,7 +24,6 @@ from pipewarden._tables.numbers import is_missing
 from pipewarden._tables.pairing import side_by_side
 from pipewarden._tables.table import InputTable, NoReadings, Source, read_tables
 from pipewarden._tables.times import TIME_NAMES, Times, read_times
-from pipewarden._unit_names import is_unit
 
 _SENTINELS = (-999.0, -9999.0, -99999.0, -999.9, -999.25)
 _COLUMN_OPTIONS = ("time_column", "tag_column", "value_column", "quality_column")

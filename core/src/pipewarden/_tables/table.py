@@ -14,12 +14,12 @@ import numpy as np
 from pipewarden import limits
 from pipewarden._kernel.arrays import Array, Indices
 from pipewarden._kernel.errors import InputError, did_you_mean, listed
+from pipewarden._kernel.units import is_unit
 from pipewarden._tables import header
 from pipewarden._tables.dialect import Dialect
 from pipewarden._tables.header import Row, folded, split_unit, tidy
 from pipewarden._tables.numbers import NumberReader
 from pipewarden._tables.stamps import looks_like_date
-from pipewarden._unit_names import is_unit
 
 if TYPE_CHECKING:
     import pandas as pd
