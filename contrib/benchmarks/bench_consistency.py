@@ -19,9 +19,9 @@ import attrs
 
 import pipewarden as pw
 from harness import shared, show, timed
-from pipewarden_monitor.consistency.monitoring import judge_readings, learn_baseline
 from pipewarden_monitor.consistency.detector import Consistency
 from pipewarden_monitor.consistency.example import TAMPERING
+from pipewarden_monitor.consistency.monitoring import judge_readings, learn_baseline
 
 DAY = 86_400.0
 _SIGMAS = {"level": 0.01, "pressure": 0.05, "flow": 0.2, "status": 0.01}

@@ -162,7 +162,7 @@ def _screened(case: Case) -> tuple[tuple[Readings, ...], Mask]:
         # A balance needs all of its sensors at once, and some may be read less often than others.
         slower = np.isnan(part.values).mean(axis=0) > RARE_GAPS
         slower &= np.isin([channel.quantity for channel in present], ("flow", "injection"))
-        slower |= [channel.quantity == "level" for channel in present]
+        slower |= np.isin([channel.quantity for channel in present], "level")
         values = np.where(slower, bridge_gaps(part.times, part.values, present, HOUR), part.values)
         screened = attrs.evolve(part, values=np.where(stuck, np.nan, values))
         records.append(with_inferred_states(case.model(SteadyState), screened))
