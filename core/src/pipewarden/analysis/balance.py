@@ -64,9 +64,9 @@ class District:
         return np.where(still & np.isfinite(inflow), inflow, consumption)
 
     def _resting(self, readings: Readings) -> Mask:
-        return np.array(
-            [np.isin(readings[id_], t.levels[[0, -1]]) for id_, t in self.tanks.items()]
-        )
+        limits = np.array([tank.levels[[0, -1]] for tank in self.tanks.values()]).T
+        levels = readings.select(self.tanks).values
+        return np.asarray((levels == limits[0]) | (levels == limits[1])).T
 
     def noise(self, readings: Readings, weights: Array) -> Array:
         """Return the covariance that tanks add to sums `weights @ consumption`, (sums, sums).
@@ -100,7 +100,7 @@ class District:
 
     def _covariance(self, readings: Readings) -> csr_array[np.float64]:
         """Return the tridiagonal covariance of `consumption_between`."""
-        from scipy.sparse import csr_array, diags_array
+        from scipy.sparse import dia_array
 
         sigmas = np.nan_to_num(readings.select(self.tanks).sigmas)
         areas = [np.ptp(tank.volumes) / np.ptp(tank.levels) for tank in self.tanks.values()]
@@ -108,8 +108,10 @@ class District:
         moving = volumes[1:] + volumes[:-1] > 0
         timing = moving * np.nan_to_num(np.diff(self.inflow(readings))) ** 2 / 12
         rates = 1 / np.diff(readings.times)
-        by_level = diags_array(rates) @ _differences(len(rates))
-        return csr_array(by_level @ diags_array(volumes) @ by_level.T + diags_array(timing))
+        own = rates**2 * (volumes[1:] + volumes[:-1]) + timing
+        shared = -rates[1:] * rates[:-1] * volumes[1:-1]
+        bands = np.array([np.append(shared, 0.0), own, np.append(0.0, shared)])
+        return dia_array((bands, [-1, 0, 1]), shape=(len(own), len(own))).tocsr()
 
 
 def _differences(count: int) -> csr_array[np.float64]:

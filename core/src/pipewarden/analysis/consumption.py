@@ -101,12 +101,12 @@ def with_balances(
 def _other_outflows(model: CalibratedModel, reference: Mask) -> Array:
     """Return the part of each district's balance that customer meters, wells and emitters take."""
     snapshots, measurements = model.snapshots, model.measurements
-    others = np.array(
-        [
-            model.by_district(snapshots.demands(snapshot) * (1 - model.consumers))
-            for snapshot in range(len(snapshots))
-        ]
-    )
+    given = 1 - model.consumers
+    given[snapshots.roles.meter_nodes] = 0.0
+    bases = np.array([model.by_district(base * given) for base in snapshots.expected.bases])
+    members = np.eye(len(measurements.districts))[model.district_of[snapshots.roles.meter_nodes]]
+    others: Array = snapshots.expected.factors @ bases.reshape(-1, members.shape[1])
+    others += snapshots.metered @ members
     closed = [district.closed for district in measurements.districts]
     sample = np.flatnonzero(reference)[:: 1 + reference.sum() // _SAMPLED_SNAPSHOTS]
     asked = (others + model.drawn)[sample][:, closed]

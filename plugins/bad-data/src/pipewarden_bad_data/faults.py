@@ -26,6 +26,7 @@ SETTLED = 0.15
 """A relative change of a leak's size that moves its signature too little to matter."""
 _NONLINEAR_ERROR = 0.5  # of what a leak does beyond its signature, which hangs on details
 _PLACES_AT_ONCE = 2000  # to bound the memory on a large network
+_PLACE_TRUST = 0.6  # of the log likelihood: a model's errors near a leak have heavy tails
 _HOLE_ODDS = np.log(20.0)  # that a leak's flow follows the pressure, rather than being constant
 
 
@@ -183,7 +184,7 @@ class FaultFit:
                 float(np.sqrt(np.average(spread, weights=weights))),
                 float(self.p_values(kind, scores)[place]),
                 float(logs[place]),
-                places=Places.of(self.layout, logs[:nodes], logs[nodes:]),
+                places=Places.of(self.layout, *np.split(_PLACE_TRUST * logs, [nodes])),
             )
 
         return best("leak", 1.0), best("shortfall", -1.0)
