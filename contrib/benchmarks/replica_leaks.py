@@ -65,12 +65,15 @@ def abrupt_leaks(layout: pw.Layout) -> None:
         others = ", ".join(f"{f.kind} {f.location}" for f in result.findings[1:])
         others += " (no promise)" * (result.pfa is None)
         rows.append((pipe, f"{flow:.1f}", f"{size:.1f}", holds, nodes, round(distance), others))
-        scores.append((holds, distance <= 300, abs(size / flow - 1), distance, nodes))
+        link = layout.links[layout.link_index[pipe]]
+        zoned = bool({link.start, link.end} & set(result.details["zones"][0]["nodes"]))
+        scores.append((holds, distance <= 300, abs(size / flow - 1), distance, nodes, zoned))
     columns = ("Pipe", "m³/h", "Found", "Held", "Nodes", "Distance (m)", "Further findings")
     show("Abrupt leaks of the replica", columns, rows)
     totals, medians = np.sum(scores, axis=0), np.median(scores, axis=0)
     print(
-        f"\nOf {len(rows)}: {totals[0]:.0f} among the candidates, {totals[1]:.0f} within 300 m. "
+        f"\nOf {len(rows)}: {totals[5]:.0f} in the first zone, {totals[0]:.0f} among the candidates, "
+        f"{totals[1]:.0f} within 300 m. "
         f"Medians: size error {medians[2]:.1%}, {medians[3]:.0f} m, {medians[4]:.0f} nodes."
     )
 
