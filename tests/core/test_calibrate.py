@@ -84,6 +84,15 @@ def test_a_single_day_is_said_to_be_untested(town):
     assert any("too hopeful" in warning for warning in found.warnings)
 
 
+def test_days_without_readings_serve_neither_the_fit_nor_the_test(town):
+    readings = pw.load_readings(town / "readings.csv", sensors=town / "sensors.csv")
+    values = np.where(readings.times[:, None] < 2 * 86400, readings.values, np.nan)
+    network, readings = pw.load_network(town / "model.inp"), attrs.evolve(readings, values=values)
+    assert pw.calibrate(network, readings, end="3d").tested == "86400 s to 169200 s"
+    with pytest.raises(pw.InputError, match="no pressure or flow was read"):
+        pw.calibrate(network, readings, start="2d")
+
+
 def test_a_closed_pipe_is_not_taken_for_roughness(town):
     network = pw.load_network(town / "model.inp")
     flows = np.abs(network.solve(network.mean_demands()).flows)

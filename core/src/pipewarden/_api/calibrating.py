@@ -23,7 +23,7 @@ from pipewarden._kernel.network import Network
 from pipewarden._kernel.readings import Readings
 from pipewarden._kernel.results import FORMAT
 from pipewarden._kernel.tasks import DEFAULT_PFA, Case, Progress
-from pipewarden.analysis import ErrorLevels, Residuals
+from pipewarden.analysis import ErrorLevels, Residuals, SensorRoles
 from pipewarden.analysis.calibration import Fit, FitProblem
 from pipewarden.analysis.consumption import with_estimated_consumption
 from pipewarden.analysis.operating_points import DAY
@@ -176,7 +176,14 @@ def _periods(case: Case, start: When | None, end: When | None) -> tuple[Readings
     if record.repeats:
         raise InputError("a model is calibrated on one record, and these are repeated tests.")
     chosen = split(case.network, record, None, start, end)[0]
-    others: Mask = ~np.isin(record.times, chosen.times)
+    roles = SensorRoles.of(case.model(Adjustable), record.channels)
+    gauged = record.times[np.isfinite(record.values[:, roles.gauges]).any(axis=1)]
+    others: Mask = np.isin(record.times, gauged) & ~np.isin(record.times, chosen.times)
+    if not len(inside := np.intersect1d(gauged, chosen.times)):
+        raise InputError(
+            f"no pressure or flow was read from {chosen.extent()}, so none can be fitted."
+        )
+    chosen = chosen.between(inside[0], np.nextafter(inside[-1], np.inf))
     if others.any() and others.sum() * record.step >= DAY:
         return chosen, record.rows(others)
     days = (np.ptp(chosen.times) + record.step) // DAY
