@@ -136,7 +136,7 @@ def _hidden_misfit(network: pw.Network, record: pw.Readings, hidden: list[str]) 
     return _rms(np.array(errors)) / _METRE
 
 
-def towns(seed: int = 2) -> None:
+def towns(seed: int) -> None:
     """Hold both models against the true pressures at nodes that have no logger."""
     rows = []
     with tempfile.TemporaryDirectory() as scratch:
@@ -185,4 +185,9 @@ def valves(trials: int = 4) -> None:
     show("One of the busiest quarter of the looped pipes is closed", columns, rows)
 
 
-PARTS = {"bristol": bristol, "towns": towns, "valves": valves}
+PARTS = {
+    "bristol": bristol,
+    "towns": lambda: towns(1),
+    "held-out": lambda: towns(2),
+    "valves": valves,
+}

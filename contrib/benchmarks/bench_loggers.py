@@ -15,7 +15,7 @@ from pipewarden.units import GRAVITY
 
 _SIGMA = 0.05  # m
 _SHARES = (0.03, 0.06, 0.12)  # of the mean consumption, as in the towns' own records
-_BASELINE, _WINDOW = 4, 3  # days
+_BASELINE, _WINDOW = 7, 5  # days
 _BLIND_WALK = 0.5
 _CHAMA_SITES = 300
 
@@ -114,7 +114,7 @@ def town_walks(folder: Path, leaks: int, seed: int, rivals: bool = True) -> dict
                 network,
                 [*meters, *map(_logger, places)],
                 duration=f"{_BASELINE + _WINDOW}d",
-                step="1h",
+                step="15min",
                 leaks=[leak],
                 model_error=0.3,
                 inflows=_inflows(),
@@ -133,14 +133,14 @@ def town_walks(folder: Path, leaks: int, seed: int, rivals: bool = True) -> dict
     return walks
 
 
-def towns(leaks: int = 15, seed: int = 2) -> None:
+def towns(leaks: int = 9, seeds: tuple[int, ...] = (2, 3, 4)) -> None:
     """Compare the placements on the seven towns, with as many loggers as each town has."""
     names = ("placed", "spread", "random", "Chama")
     found: list[pw.Array] = []
 
     def row(folder: Path) -> list[object]:
-        walks = town_walks(folder, leaks, seed)
-        found.append(np.array([walks[name] for name in names]))
+        runs = [town_walks(folder, leaks, seed) for seed in seeds]
+        found.append(np.hstack([[walks[name] for name in names] for walks in runs]))
         return [folder.name, found[-1].shape[1], *(100 * found[-1].mean(axis=1)).round(1).tolist()]
 
     rows = map(row, sorted((shared() / "data/towns").iterdir()))
