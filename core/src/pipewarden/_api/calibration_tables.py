@@ -114,7 +114,8 @@ class Trial:
         if not len(among):
             return {"before": None, "after": None, "unit": None, "of": "gauges"}
         first = self.channels[int(among[0])]
-        scales = [self.units.conversion(self.channels[k].quantity, first.unit).scale for k in among]
+        quantities = [self.channels[k].quantity for k in among.tolist()]
+        scales = [self.units.conversion(quantity, first.unit).scale for quantity in quantities]
         before, after = (
             _rounded(_rms(((self.read - modelled)[:, among] / scales).reshape(-1, 1))[0])
             for modelled in (self.before, self.after)
