@@ -72,9 +72,9 @@ def abrupt_leaks(layout: pw.Layout) -> None:
     show("Abrupt leaks of the replica", columns, rows)
     totals, medians = np.sum(scores, axis=0), np.median(scores, axis=0)
     print(
-        f"\nOf {len(rows)}: {totals[5]:.0f} in the first zone, {totals[0]:.0f} among the candidates, "
-        f"{totals[1]:.0f} within 300 m. "
-        f"Medians: size error {medians[2]:.1%}, {medians[3]:.0f} m, {medians[4]:.0f} nodes."
+        f"\nOf {len(rows)}: {totals[5]:.0f} in the first zone, {totals[0]:.0f} among the "
+        f"candidates, {totals[1]:.0f} within 300 m. Medians: size error {medians[2]:.1%}, "
+        f"{medians[3]:.0f} m, {medians[4]:.0f} nodes."
     )
 
 
