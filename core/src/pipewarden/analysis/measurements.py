@@ -91,7 +91,7 @@ class Measurements:
         """
         rows = self.measured(records)
         gaps = np.isnan(rows[:, self.gauges])
-        partial = gaps[:, gaps.mean(axis=0) <= RARE_GAPS].any(axis=1)
+        partial = np.asarray(gaps[:, gaps.mean(axis=0) <= RARE_GAPS].any(axis=1))
         spared = group_means(partial.astype(np.float64), of_row) < 1
         rows[partial & spared[of_row], self.gauges] = np.nan
         return group_means(rows, of_row)

@@ -6,11 +6,12 @@ import attrs
 import numpy as np
 
 import pipewarden as pw
-from pipewarden.analysis import Residuals, SearchSize
+from pipewarden.analysis import Residuals, SearchSize, known_mean
 
 NEARLY_WHOLE = 0.8
 """A part this long of the judged period is as good as all of it."""
 _SAMPLED_SNAPSHOTS = 4
+_MOST_SOLVED = 64  # snapshots at an operating point; their mean effect stands for any others
 _HOLE_EXPONENT = 0.5  # of the pressure: Torricelli's law
 _NOTABLE_GROWTH = 0.05  # a flow that varies less with the pressure is as good as constant
 _FLOWS = ("flow", "injection")
@@ -44,11 +45,12 @@ def leak_effects(residuals: Residuals, outflows: pw.Array, during: pw.Mask) -> p
     model, at = residuals.model, residuals.points.of_snapshot
     effects = np.zeros(residuals.predicted.shape)
     for point, leaks in enumerate(outflows):
-        snapshots = np.flatnonzero(during & (at == point))
+        members = np.flatnonzero(during & (at == point))
+        snapshots = members[:: 1 + len(members) // _MOST_SOLVED]
         moved = model.predict(snapshots.tolist(), leaks)[0] - residuals.predicted[snapshots]
-        effects[snapshots] = moved + residuals.jacobian.consumption[point] @ model.by_district(
-            leaks
-        )
+        effects[members] = known_mean(moved)
+        effects[snapshots] = moved
+        effects[members] += residuals.jacobian.consumption[point] @ model.by_district(leaks)
     return effects
 
 
@@ -66,7 +68,7 @@ def pressure_growth(residuals: Residuals, node: int, during: pw.Mask) -> list[pw
         return [constant]
     flows = np.array([np.mean(np.fmax(own, 0.0) ** _HOLE_EXPONENT) for own in pressures])
     mean = np.average(flows[points.of_snapshot], weights=during * points.counts)
-    return [constant, flows / mean] if np.ptp(flows) > _NOTABLE_GROWTH * mean else [constant]
+    return [constant, flows / mean] if np.ptp(flows) > _NOTABLE_GROWTH * mean > 0 else [constant]
 
 
 @attrs.frozen(eq=False)

@@ -90,7 +90,7 @@ def seen_deviation(
         trend = np.bincount(
             points.days, shares * np.nan_to_num(times - points.means(times, used)[at])
         )
-        days -= trend * (trend @ days) / (trend @ trend or 1.0)
+        return float(np.linalg.norm(days - trend * (trend @ days) / (trend @ trend or 1.0)))
     return float(np.linalg.norm(days))
 
 
