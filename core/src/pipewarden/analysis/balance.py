@@ -111,7 +111,8 @@ class District:
         own = rates**2 * (volumes[1:] + volumes[:-1]) + timing
         shared = -rates[1:] * rates[:-1] * volumes[1:-1]
         bands = np.array([np.append(shared, 0.0), own, np.append(0.0, shared)])
-        return dia_array((bands, [-1, 0, 1]), shape=(len(own), len(own))).tocsr()
+        shape = (len(own), len(own))
+        return dia_array((bands, np.arange(-1, 2)), shape=shape, dtype=np.float64).tocsr()
 
 
 def _differences(count: int) -> csr_array[np.float64]:
