@@ -140,7 +140,8 @@ def assurance(result: Result) -> str:
     if result.pfa is None:
         return f"{judged}. It promises no false alarm rate."
     per = " per day" if result.causal else ""
-    return f"{judged}. The chance of a false alarm is at most {100 * result.pfa:g} %{per}."
+    chance = f"at most {100 * result.pfa:g} %{per}"
+    return f"{judged}. The chance of a false alarm is {chance}, under the method's assumptions."
 
 
 def search_advice(search: SearchList) -> str:
