@@ -26,7 +26,8 @@ def test_an_interrupted_study_resumes_without_losing_finished_trials(lab):
     process = lab.start("compare", "study.toml", "--workers", 1, preexec_fn=heeding)
     lab.wait_for(lambda: calls(lab) >= 8)
     process.send_signal(signal.SIGINT)
-    assert (process.communicate(), process.returncode) == (("", "Interrupted.\n"), 130)
+    out, err = process.communicate()
+    assert (out, err.strip(), process.returncode) == ("", "Interrupted.", 130)
     finished, before = len(read_checkpoint(checkpoint)), calls(lab)
     assert 0 < finished < 24
     resumed = lab.compare("--workers", 2)

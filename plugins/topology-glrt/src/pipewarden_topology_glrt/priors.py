@@ -139,7 +139,7 @@ def neighbourhoods(layout: pw.Layout) -> pw.Mask:
     counts = [count for count in _NEIGHBOURHOODS if count * _LEAST_NODES <= size]
     if not counts:
         return np.zeros((0, size), dtype=bool)
-    start, end = layout.ends.T
+    start, end = layout.ends.astype(np.int32).T  # SciPy 1.14's `dijkstra` takes no wider index.
     graph = csr_array((np.ones(len(start)), (start, end)), shape=(size, size))
     hops = np.full((counts[-1], size), np.inf)
     for row in hops:
