@@ -67,7 +67,7 @@ def test_a_dask_cluster_may_lose_a_worker_and_says_when_it_has_lost_more(lab):
         cluster.append(study := lab.start("compare", "study.toml", "--scheduler", address))
         assert "has no workers" in study.stderr.readline()
         cluster[0].kill()
-        (line,) = study.communicate(timeout=120)[1].splitlines()
+        (line,) = study.communicate(timeout=120)[1].strip().splitlines()
         assert (study.returncode, "again to resume" in line) == (2, True)
     finally:
         for process in cluster:
