@@ -108,9 +108,10 @@ def _cluster(address: str) -> Iterator[_Pool]:
         return 4 * max(threads, 2)
 
     # Dask logs a traceback for each attempt to reach a lost scheduler; one line says it all.
-    log = logging.getLogger("distributed.client")
-    level = log.level
-    log.setLevel(logging.CRITICAL)
+    names = ("distributed.client", "distributed.batched", "tornado.application")
+    levels = {log: log.level for log in map(logging.getLogger, names)}
+    for log in levels:
+        log.setLevel(logging.CRITICAL)
     try:
         with client:
             try:
@@ -124,7 +125,8 @@ def _cluster(address: str) -> Iterator[_Pool]:
                     "the same command again to resume."
                 ) from None
     finally:
-        log.setLevel(level)
+        for log, level in levels.items():
+            log.setLevel(level)
 
 
 def _drain(
